@@ -13,15 +13,13 @@ from ._surface.explorer.explore import explore
 from ._workflow.analysis.follow_up import FollowUp
 from ._workflow.analysis.result import Result
 from ._workflow.analyze import analyze
-from ._workflow.live.experiment import Experiment
-from ._workflow.live.fieldwork import Unit
-from ._workflow.live.replay import Verification
+from ._workflow.live.experiment import Experiment, Unit
+from ._workflow.live.verification import Verification
 from ._workflow.planning.detectable import Detectable, detectable
 from ._workflow.planning.plan import plan
 from ._workflow.planning.plan_result import Plan
 from ._workflow.simulation.scenario import Scenario
-from ._workflow.simulation.simulate import simulate
-from ._workflow.simulation.simulation import Simulation
+from ._workflow.simulation.simulate import Simulation, simulate
 
 _all_ = [
     "analyze",

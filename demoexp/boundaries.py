@@ -4,6 +4,6 @@
 __all__ = ['h', 'h_inverse', 'psi_plus', 'z_alpha', 'w_alpha']
 
 # %% ../nbs/api/04_boundaries.ipynb #719861af
-from ._method.inference.boundaries import h, h_inverse, psi_plus, w_alpha, z_alpha
+from ._method.multiplicity.boundaries import h, h_inverse, psi_plus, w_alpha, z_alpha
 
 _all_ = ["h", "h_inverse", "psi_plus", "z_alpha", "w_alpha"]

@@ -14,16 +14,15 @@ from causaldata import thornton_hiv
 from scipy import special
 
 import demoexp as dx
+from demoexp._method.adjustment.covariates import Regression, adjust
 from demoexp._method.core.logs import Design, Log, make_log
-from demoexp._method.inference.adjustment import adjust
-from demoexp._method.inference.covariates import Regression
 from demoexp._method.policies.adjusted import adjusted, gains_from_covariates
 from demoexp._method.policies.rollout import rollout
 from demoexp._method.registry import as_policy, as_test
-from demoexp._workflow.analysis.hypothesis import arm_index, make_hypothesis
-from demoexp._workflow.analysis.records import Records, with_design
-from demoexp._workflow.analysis.units import count_units, make_logs
+from demoexp._workflow.design.hypothesis import arm_index, make_hypothesis
 from demoexp._workflow.reading.table import Table
+from demoexp._workflow.records.records import Records, with_design
+from demoexp._workflow.records.units import count_units, make_logs
 from studies import RESULTS
 
 TESTS = ["pooled-predictable", "pooled-sequential", "winner"]

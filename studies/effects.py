@@ -15,9 +15,9 @@ from scipy import stats
 
 import demoexp as dx
 from demoexp._method.core.logs import Log, make_log
-from demoexp._method.inference.estimates import Estimates, doubtful, estimates
-from demoexp._method.inference.one_bound import normal_score
-from demoexp._method.inference.predictive import (
+from demoexp._method.estimation.bounds import normal_score
+from demoexp._method.estimation.estimates import Estimates, doubtful, estimates
+from demoexp._method.estimation.predictive import (
     NO_STOP,
     OWN_STOP,
     POOLED_STOP,

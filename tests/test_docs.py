@@ -79,7 +79,7 @@ def test_page_renders(tab, page):
 
 
 def test_maths_is_typeset(tab):
-    tab.goto("method/inference/00_boundaries.html")
+    tab.goto("method/multiplicity/00_boundaries.html")
     expect(tab.locator("article mjx-container[display=true]").first).to_be_visible()
 
 

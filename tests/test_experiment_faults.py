@@ -19,7 +19,7 @@ import pandas as pd
 import pytest
 
 import demoexp as dx
-from demoexp._workflow.live import database
+from demoexp._workflow.live import storage
 from studies import durability
 
 DESIGN = {"arms": ["a", "b", "c"], "threshold": 0.0, "horizon": 100_000, "seed": 0}
@@ -155,7 +155,7 @@ def test_threads_never_meet_at_sqlite_s_lock(tmp_path, monkeypatch):
     """So none is starved by the others. The study on durability measures the waits."""
     dx.Experiment.create(path := tmp_path / "trial.db", **DESIGN)
     handles, retries = [dx.Experiment.open(path) for _ in range(8)], []
-    monkeypatch.setattr(database.time, "sleep", retries.append)
+    monkeypatch.setattr(storage.time, "sleep", retries.append)
     with ThreadPoolExecutor(8) as pool:
         ids = list(pool.map(lambda exp: [exp.assign().id for _ in range(10)], handles))
     assert sorted(np.ravel(ids)) == list(range(1, 81)) and not retries
@@ -169,7 +169,7 @@ def interrupt_a_wait(path):
         threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
         start = time.monotonic()
         pytest.raises(KeyboardInterrupt, exp.assign)
-    return time.monotonic() - start < database.PATIENCE / 2, exp.assign().id
+    return time.monotonic() - start < storage.PATIENCE / 2, exp.assign().id
 
 
 def test_ctrl_c_ends_a_wait_for_the_file(context, tmp_path):

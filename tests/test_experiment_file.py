@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal
 import demoexp as dx
 from demoexp._method.registry import POLICIES, TESTS
 from demoexp._surface.cli.main import main
-from demoexp._workflow.live import database
+from demoexp._workflow.live import storage
 
 DESIGN = {"arms": ["a", "b", "c"], "threshold": 0.25, "horizon": 200, "seed": 0}
 
@@ -145,7 +145,7 @@ def test_a_file_that_was_moved_or_replaced_takes_no_outcome(path):
 
 
 def test_a_locked_file_says_so(path, monkeypatch):
-    monkeypatch.setattr(database, "PATIENCE", 0.01)
+    monkeypatch.setattr(storage, "PATIENCE", 0.01)
     exp = dx.Experiment.open(path)
     with closing(sqlite3.connect(path)) as other:
         other.execute("BEGIN IMMEDIATE")

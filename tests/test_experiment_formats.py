@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import demoexp as dx
-from demoexp._workflow.live import formats
+from demoexp._workflow.live import storage
 
 DATA = Path(__file__).parent / "data"
 VERSION_1, VERSION_2 = DATA / "experiment-v1.db", DATA / "experiment-v2.db"
@@ -27,7 +27,7 @@ def test_the_tables_change_only_with_the_format(tmp_path):
     new, migrated = tmp_path / "new.db", shutil.copy(VERSION_1, tmp_path)
     dx.Experiment.create(new, arms=["a"], horizon=10)
     dx.Experiment.open(migrated).assign()
-    fixture = DATA / f"experiment-v{formats.FORMAT}.db"
+    fixture = DATA / f"experiment-v{storage.FORMAT}.db"
     columns = "SELECT t.name, c.* FROM sqlite_master t, pragma_table_info(t.name) c"
     keys = "SELECT key FROM design, json_each(design.json)"
     assert query(new, columns) == query(migrated, columns) == query(fixture, columns)

@@ -16,8 +16,29 @@ from tools.notebooks import NBS, ROOT, find, module_of
 FACADES = {"tests", "policies", "boundaries", "scenarios"}
 # Within a layer, a room may import only those before it.
 ROOMS = {
-    "_method": ["core", "inference", "tests", "policies", "registry"],
-    "_workflow": ["output", "reading", "analysis", "live", "simulation", "planning", "analyze"],
+    "_method": [
+        "core",
+        "schedule",
+        "multiplicity",
+        "scores",
+        "adjustment",
+        "estimation",
+        "tests",
+        "policies",
+        "registry",
+    ],
+    "_workflow": [
+        "output",
+        "reading",
+        "design",
+        "records",
+        "diagnostics",
+        "analysis",
+        "live",
+        "simulation",
+        "planning",
+        "analyze",
+    ],
     "_surface": ["plots", "report", "explorer", "paper", "cli"],
 }
 LAYERS = list(ROOMS)

@@ -13,7 +13,7 @@ FOLDERS = {
     "api": ("API reference", "Every public name, with its parameters."),
     "method": ("Method plumbing", "The types, checks and loops on which the methods stand."),
     "method/tests": ("Tests", "One page for each family of tests."),
-    "method/inference": ("Building blocks", "The statistics from which the tests are made."),
+    "method/scores": ("Scores", "The statistics from which the tests are made."),
     "method/policies": ("Policies", "The rules that choose each unit's arm."),
     "studies": ("Evidence", "Simulations of error rates and power, and measurements of speed."),
     "workflow": ("Workflow layer", "From files to verdicts, simulations, plans and experiments."),

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..adjustment.covariates import Regression
 from ..core.logs import Design
 from ..core.streams import ratio
 from ..core.summaries import Summaries
-from ..inference.covariates import Regression
 from .base import Policy
 
 # %% ../../../nbs/method/policies/13_adjusted.ipynb #1b3651d7

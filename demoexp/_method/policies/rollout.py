@@ -13,8 +13,8 @@ import numpy as np
 from ..core.logs import Design, Log, Tally, batch_ends
 from ..core.streams import Floats, Ints, ratio
 from ..core.summaries import Summaries, add_outcome, add_pull, no_outcomes
-from ..inference.looks import least_wave
 from .base import Lottery, Policy, best, choose, deal
+from ..schedule.looks import least_wave
 
 # %% ../../../nbs/method/policies/15_rollout.ipynb #b4860a40
 class _Standings:

@@ -14,9 +14,8 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.logs import Design, Log
 from ..core.streams import Floats, Ints
-from ..inference.blocks import within_batches
-from .chances import uneven_chances
-from .diagnostics import Labels, unused_units
+from ..schedule.blocks import within_batches
+from .diagnostics import Labels, uneven_chances, unused_units
 
 # %% ../../../nbs/method/tests/00_base.ipynb #bea3201a
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,9 +13,9 @@ from ..core.errors import InputError
 from ..core.logs import Design, Log
 from ..core.streams import Bools, Floats, Ints, ratio
 from ..core.summaries import final_moments
-from ..inference.blocks import look_batches, within_batches
-from ..inference.boundaries import bisect, corrected
-from ..inference.wealth import STAKES, fortune, pair_up, stakes, threshold_wealth
+from ..multiplicity.boundaries import bisect, corrected
+from ..schedule.blocks import look_batches, within_batches
+from ..scores.wealth import STAKES, fortune, pair_up, stakes, threshold_wealth
 from .base import Evidence, Test, named_at_looks, named_in_streams
 from .diagnostics import Labels, named, single_rows
 

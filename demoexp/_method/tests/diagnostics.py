@@ -2,9 +2,10 @@
 
 # %% auto #0
 __all__ = ['Labels', 'USE_POOLED', 'USE_WINNER', 'LEFT_OUT', 'FEW_UNITS', 'named', 'zero_variance', 'single_rows', 'skewed',
-           'tolerated_skew', 'small_sample', 'few_events', 'unseen_loss', 'unused_units']
+           'tolerated_skew', 'small_sample', 'few_events', 'unseen_loss', 'unused_units', 'misfit_counts',
+           'uneven_chances']
 
-# %% ../../../nbs/method/tests/40_diagnostics.ipynb #3903039f
+# %% ../../../nbs/method/tests/40_diagnostics.ipynb #69e04521
 from collections.abc import Iterable, Iterator
 from itertools import compress
 
@@ -15,7 +16,8 @@ from ..core.errors import listing
 from ..core.logs import Log
 from ..core.streams import Bools, Floats, Ints, ratio
 from ..core.summaries import final_moments
-from ..inference.blocks import unmatched, within_batches
+from ..schedule.blocks import unmatched, within_batches
+from ..schedule.looks import uneven_batches
 
 # %% ../../../nbs/method/tests/40_diagnostics.ipynb #ba142d5d
 Labels = Iterable[object]  # the arms' names, in the order of their indices
@@ -152,4 +154,64 @@ def unused_units(log: Log, looks: Ints | None) -> Iterator[str]:
         yield (
             f"{alone:,.0f} of {treated:,.0f} treated units have no control in their {where}, and "
             f"were not used. {cure} would bring them in."
+        )
+
+# %% ../../../nbs/method/tests/40_diagnostics.ipynb #9e9276fa
+_LEVEL = 0.005
+
+
+def _pairs(log: Log) -> Iterator[tuple[Bools, Floats, Floats, Floats]]:
+    """For each arm: its and its control's rows, and their counts, pi and whether they are its."""
+    if log.probability is None or log.design.control is None:
+        return
+    arm, count = log.arm[0], log.counted(np.ones(log.rounds))
+    for treated in np.flatnonzero(log.design.treated):
+        rows = (arm == treated) | (arm == (control := log.design.control[treated]))
+        own, other = (log.probability[0, rows, a] for a in (treated, control))
+        yield rows, count[rows], ratio(own, own + other), 1.0 * (arm[rows] == treated)
+
+
+def _beyond_chance(log: Log, total: Floats, variance: Floats, sides: int) -> bool:
+    level = _LEVEL / sides / log.design.treated.sum()
+    return bool(total > -special.ndtri(level) * np.sqrt(variance) and variance > 0)
+
+# %% ../../../nbs/method/tests/40_diagnostics.ipynb #09bcd861
+def misfit_counts(log: Log) -> Iterator[str]:
+    """Warn if the arms' counts are not what the recorded probabilities would give."""
+    for _, count, pi, own in _pairs(log):
+        if _beyond_chance(log, abs(count @ (own - pi)) - 1, count @ (pi * (1 - pi)), sides=2):
+            yield (
+                "The numbers of outcomes in the arms do not fit the recorded probabilities. "
+                "Either those are wrong, or some arms lost more outcomes, and a drift can then "
+                "pass for an effect. Drop the probability columns to compare within periods."
+            )
+            return
+
+# %% ../../../nbs/method/tests/40_diagnostics.ipynb #615db90c
+def _within(values: Floats, cell: Ints, count: Floats) -> Floats:
+    """The values, less the mean of their cell."""
+    which = np.unique(cell, return_inverse=True)[1]
+    return np.asarray(
+        values - (np.bincount(which, count * values) / np.bincount(which, count))[which]
+    )
+
+
+def _predictive(log: Log, period: Ints) -> bool:
+    """Whether the chance of some arm predicts the outcome within periods and strata."""
+    cell = period if log.stratum is None else period * (log.stratum.max() + 1) + log.stratum
+    for rows, count, pi, own in _pairs(log):
+        if rows.any():
+            d = _within(pi, cell[rows], count).round(9)  # equal chances leave rounding error
+            terms = d * _within(log.excess[0, rows], 2 * cell[rows] + own.astype(np.intp), count)
+            if _beyond_chance(log, count @ terms, count @ terms**2, sides=1):
+                return True
+    return False
+
+
+def uneven_chances(log: Log, period: Ints, consequence: str) -> Iterator[str]:
+    """Warn if rows that are compared directly, those of one `period`, had unlike chances."""
+    if uneven_batches(log).any() or _predictive(log, period):
+        yield (
+            "The probabilities of the arms differ among units that are compared with one another. "
+            f"{consequence} Pass the column on which they depend as strata=, or a finer time=."
         )

@@ -11,9 +11,9 @@ import numpy as np
 from ..core.logs import Log
 from ..core.streams import Bools, Floats, ratio
 from ..core.summaries import final_moments
-from ..inference.blocks import within_batches
-from ..inference.boundaries import any_above, bisect
-from demoexp._method.inference.contrasts import (
+from ..multiplicity.boundaries import any_above, bisect
+from ..schedule.blocks import within_batches
+from demoexp._method.scores.contrasts import (
     Contrast,
     arm_contrasts,
     arm_sums,

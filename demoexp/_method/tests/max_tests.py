@@ -16,8 +16,7 @@ from ..core.errors import check_choice, check_count, check_number
 from ..core.logs import Design, Log
 from ..core.streams import Floats, Ints
 from ..core.summaries import arm_statistics, final_moments, running_moments
-from ..inference.blocks import look_batches
-from demoexp._method.inference.boundaries import (
+from demoexp._method.multiplicity.boundaries import (
     CORRECTIONS,
     corrected,
     h,
@@ -26,7 +25,8 @@ from demoexp._method.inference.boundaries import (
     w_alpha,
     z_alpha,
 )
-from ..inference.contrasts import Contrast, compare_arms
+from ..schedule.blocks import look_batches
+from ..scores.contrasts import Contrast, compare_arms
 from demoexp._method.tests.base import (
     Evidence,
     Test,

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..core.logs import Log
 from ..core.streams import Floats, Ints, ratio
-from ..inference.boundaries import bisect, corrected
+from ..multiplicity.boundaries import bisect, corrected
 from .base import Evidence
 
 # %% ../../../nbs/method/tests/35_outcomes.ipynb #5a0754d7

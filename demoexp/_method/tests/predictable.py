@@ -14,12 +14,11 @@ from scipy import special
 
 from ..core.logs import Log, once_per_log
 from ..core.streams import Bools, Floats, Ints, ratio
-from ..inference.blocks import blocks_of
-from ..inference.contrasts import degenerate
-from ..inference.pooled_control import control_path
-from ..inference.skew import skewness, standardised, studentised
-from ..inference.two_values import two_values
-from ..inference.weights import threshold_weights
+from ..schedule.blocks import blocks_of
+from ..scores.contrasts import degenerate
+from ..scores.pooled_scores import control_path, threshold_weights
+from ..scores.skew import skewness, standardised, studentised
+from ..scores.two_values import two_values
 from .base import Evidence, Test, peak
 from demoexp._method.tests.diagnostics import (
     FEW_UNITS,

@@ -14,7 +14,7 @@ from ..core.errors import InputError
 from ..core.logs import Log
 from ..core.streams import Floats, ratio
 from ..core.summaries import final_moments
-from ..inference.boundaries import corrected
+from ..multiplicity.boundaries import corrected
 from .base import Evidence, Test, peak
 from demoexp._method.tests.diagnostics import (
     LEFT_OUT,

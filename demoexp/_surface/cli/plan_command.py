@@ -25,7 +25,7 @@ from demoexp._surface.cli.flags import (
     check_plot,
     report,
 )
-from ..._workflow.live.stored import is_experiment
+from ..._workflow.live.status import is_experiment
 from ..._workflow.planning.detectable import detectable
 from ..._workflow.planning.plan import plan
 from ..._workflow.reading.files import read_table

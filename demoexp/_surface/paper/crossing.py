@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..._method.core.logs import make_log
 from ..._method.core.streams import Floats, ratio
-from ..._method.inference.boundaries import h, h_inverse, w_alpha, z_alpha
+from ..._method.multiplicity.boundaries import h, h_inverse, w_alpha, z_alpha
 from ..._method.tests.max_tests import MaxLinear, MaxLog
 from .study import Budget, band, legend_below
 from ..plots.style import BLACK, BLUE, MARKERS, RED, subplots

@@ -14,8 +14,7 @@ from .table_1 import TESTS, beside_paper
 from ..plots.style import BLACK, COLOURS, GREY, MARKERS, literal, subplots
 from ..._workflow.simulation.paper_scenarios import cash_transfers, multi_scale, single_spike
 from ..._workflow.simulation.scenario import Scenario
-from ..._workflow.simulation.simulate import simulate
-from ..._workflow.simulation.simulation import Simulation
+from ..._workflow.simulation.simulate import Simulation, simulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

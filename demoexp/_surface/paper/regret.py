@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..._method.core.logs import Design, make_log
 from ..._method.core.streams import Floats
 from ..._method.core.summaries import Summaries, running_moments
-from ..._method.inference.boundaries import bisect
+from ..._method.multiplicity.boundaries import bisect
 from ..._method.policies.paper import SNUCB
 from .study import POLICY_STYLES, Budget, band, legend_below
 from ..plots.style import BLACK, MARKERS, subplots

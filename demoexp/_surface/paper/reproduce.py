@@ -16,8 +16,7 @@ from ... import __version__
 from ..._method.core.errors import InputError, listing
 from . import crossing, pooled_clt, power_curves, regret, table_1
 from .study import Budget
-from ..._workflow.output.export import write_csv
-from ..._workflow.output.files import replacing, write_file
+from ..._workflow.output.files import replacing, write_csv, write_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,7 @@ import pandas as pd
 from ..._method.core.errors import InputError, check_count
 from ..._method.core.logs import Log
 from ..plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, RED
-from ..._workflow.simulation.blocks import block_sizes
+from ..._workflow.simulation.replication import block_sizes
 from ..._workflow.simulation.run import prepare
 from ..._workflow.simulation.scenario import Scenario
 

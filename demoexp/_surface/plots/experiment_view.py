@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arms import rows_for
+from .effects import rows_for
 from .style import BLUE, GREY, ORANGE, image, literal, spelled, subplots
-from ..._workflow.live.progress import Progress
+from ..._workflow.live.status import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from ..plots.style import spelled
 from .layout import render
 from .references import cited
 from .result_page import TEMPLATES, findings
-from ..._workflow.live.dossier import Dossier
+from ..._workflow.live.status import Dossier
 
 # %% ../../../nbs/surface/report/15_experiment_page.ipynb #0025c0ab
 def _cell(value: Any) -> str:

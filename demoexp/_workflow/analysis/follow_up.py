@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from ..._method.core.errors import InputError, check_number
-from ..._method.inference.predictive import discount, units_per_arm
-from .hypothesis import MAX_UNITS
+from ..._method.estimation.predictive import discount, units_per_arm
+from ..design.hypothesis import MAX_UNITS
 from ..output.display import Page, Shown, plain, quoted
 from ..reading.columns import find_label
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ..._method.registry import TESTS
-from .hypothesis import builtin
-from .records import Records
+from ..design.hypothesis import builtin
+from ..records.records import Records
 
 # %% ../../../nbs/workflow/analysis/38_provenance.ipynb #13e93226
 def _as_path(source: object) -> Path | None:

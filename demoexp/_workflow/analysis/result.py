@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._method.inference.predictive import NO_STOP, OWN_STOP, POOLED_STOP
+from ..._method.estimation.predictive import NO_STOP, OWN_STOP, POOLED_STOP
 from .follow_up import FollowUp, find_row, size_follow_up
 from ..output.display import Page, Shown, plain, quoted
 from ..output.views import draw, write_report

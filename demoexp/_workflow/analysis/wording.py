@@ -12,14 +12,14 @@ from scipy import special
 
 from ..._method.core.logs import Design, Log
 from ..._method.core.streams import Floats
-from ..._method.inference.blocks import within_batches
+from ..._method.schedule.blocks import within_batches
 from ..._method.tests.base import Test
 from ..._method.tests.max_tests import MaxLinear, MaxLog
-from .design_notes import FEWEST_CLUSTERS
-from .hypothesis import Hypothesis
-from .records import Records
 from .result import Result, in_words
+from ..design.hypothesis import Hypothesis
+from ..diagnostics.design import FEWEST_CLUSTERS
 from ..output.display import quoted
+from ..records.records import Records
 
 # %% ../../../nbs/workflow/analysis/35_wording.ipynb #a0a06ddb
 def _against_control(control: str, margins: Floats, signs: set[float]) -> str:

@@ -14,7 +14,7 @@ from unicodedata import normalize
 import pandas as pd
 
 from ..._method.core.errors import InputError
-from ..output.export import spreadsheet_safe
+from ..output.files import spreadsheet_safe
 from ..reading.table import Table, fold
 
 # %% ../../../nbs/workflow/live/06_ids.ipynb #5871edf6

@@ -14,13 +14,11 @@ import numpy as np
 import pandas as pd
 
 from ..._method.core.errors import InputError, check_choice, listing
-from ..analysis.hypothesis import arm_index
-from .database import as_path, check_not_database
+from ..design.hypothesis import arm_index
 from .ids import Id, as_column, likeness, read_ids, unguard
-from .ledger import Entry, Ledger
-from .units import as_labels
-from ..output.export import write_csv
-from ..output.files import replacing
+from .ledger import Entry, Ledger, as_labels
+from .storage import as_path, check_not_database
+from ..output.files import replacing, write_csv
 from ..reading.amounts import parse_numbers
 from ..reading.codes import doubt_of_gaps, parse_measure
 from ..reading.columns import match_labels

@@ -16,11 +16,9 @@ from ..._method.policies.base import Policy
 from ..._method.registry import label
 from ..._method.tests.base import Test
 from ..output.display import Page, Shown, plain
-from .first_guess import oracle_horizon
-from .plan_result import MONTE_CARLO, describe
-from .remarks import doubts, method_notes
+from .plan_result import MONTE_CARLO, describe, doubts, method_notes
 from .search import Search, Tally
-from .sizing import Effort, effort_of, null_tally
+from .sizing import Effort, effort_of, null_tally, oracle_horizon
 from .trial import LONGEST, Trial, open_trial
 from ..simulation.scenario import Scenario
 from ..simulation.truth import Truth

@@ -12,10 +12,15 @@ from ..._method.core.errors import InputError, check_count, check_number
 from ..._method.policies.base import Policy
 from ..._method.registry import label
 from ..._method.tests.base import Test
-from .comparisons import Found, compare_with
-from .plan_result import Plan
-from .remarks import dips, doubts, method_notes, overshoot
-from .sizing import OutOfReach, Sized, Sizing, effort_of
+from .plan_result import Plan, dips, doubts, method_notes, overshoot
+from demoexp._workflow.planning.sizing import (
+    Found,
+    OutOfReach,
+    Sized,
+    Sizing,
+    compare_with,
+    effort_of,
+)
 from .trial import LONGEST, open_trial
 from ..simulation.scenario import Scenario
 

@@ -24,8 +24,8 @@ from demoexp._workflow.planning.miniature import (
     small_from,
 )
 from .search import Tally
-from ..simulation.blocks import check_jobs, endings_of, replicate
 from ..simulation.clusters import check_share
+from ..simulation.replication import check_jobs, endings_of, replicate
 from ..simulation.run import MOST_UNITS, Run, batch_of, prepare
 from ..simulation.scenario import Scenario, truth_of
 from ..simulation.simulate import entropy_of

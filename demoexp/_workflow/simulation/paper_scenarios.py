@@ -7,7 +7,7 @@ __all__ = ['single_spike', 'null', 'multi_scale', 'cash_transfers']
 import numpy as np
 
 from ..._method.core.errors import check_count, check_number
-from ..analysis.hypothesis import MAX_ARMS
+from ..design.hypothesis import MAX_ARMS
 from .scenario import Scenario
 
 # %% ../../../nbs/workflow/simulation/10_paper_scenarios.ipynb #cb7721cc

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
+from ..._method.adjustment.covariates import fill_gaps
 from ..._method.core.errors import InputError, listing
 from ..._method.core.streams import Floats, Ints
-from ..._method.inference.covariates import fill_gaps
-from demoexp._workflow.analysis.hypothesis import (
+from demoexp._workflow.design.hypothesis import (
     Hypothesis,
     as_bounds,
     binary_bounds,
     make_hypothesis,
 )
-from ..analysis.records import Records, read_records
-from ..analysis.scale import check_scale
-from ..analysis.units import by_cluster
-from ..live.stored import is_experiment, read_experiment
+from ..diagnostics.outcomes import check_scale
+from ..live.status import is_experiment, read_experiment
 from ..reading.files import check_names
+from ..records.records import Records, read_records
+from ..records.units import by_cluster
 from .clusters import Clusters
 from .sources import Binary, Resampled, Source
 from .truth import LARGEST, Truth

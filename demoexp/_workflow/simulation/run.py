@@ -9,17 +9,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..._method.adjustment.covariates import Regression, adjust
 from ..._method.core.errors import InputError, check_count
 from ..._method.core.logs import Design, Log
 from ..._method.core.streams import Bools, Floats, Ints, ratio
 from ..._method.core.summaries import Summaries
-from ..._method.inference.adjustment import adjust
-from ..._method.inference.covariates import Regression
-from ..._method.inference.looks import least_wave
 from ..._method.policies.adjusted import adjusted, gains_from_covariates
 from ..._method.policies.base import Lottery, Policy
 from ..._method.policies.rollout import rollout
 from ..._method.registry import as_policy, as_test, label
+from ..._method.schedule.looks import least_wave
 from ..._method.tests.base import Test
 from ..analysis.pipeline import check_takes
 from .scenario import Scenario, truth_of

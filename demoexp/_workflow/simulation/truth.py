@@ -12,7 +12,7 @@ import numpy as np
 from ..._method.core.errors import InputError
 from ..._method.core.logs import Design
 from ..._method.core.streams import Floats, ratio
-from ..analysis.hypothesis import Hypothesis
+from ..design.hypothesis import Hypothesis
 from .clusters import Clusters
 from .sources import Binary, Source
 
