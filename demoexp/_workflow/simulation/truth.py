@@ -85,6 +85,10 @@ class Truth:
         source = self.source.moved(means, self.hypothesis.bounds)
         return replace(self, source=source, from_pilot=False)
 
+    def with_source(self, source: Source) -> "Truth":
+        """The same question of other outcomes."""
+        return replace(self, source=source)
+
     def null(self) -> "Truth":
         """The same shapes with every arm at its threshold or margin."""
         return self.moved(self.baseline)
