@@ -37,6 +37,10 @@ class Design:
         Whether the assignments and the sample size were settled before any outcome.
     true_sd, true_snr : ndarray of shape (arms,) or None
         Each arm's standard deviation and signal-to-noise ratio. Only a simulation knows them.
+    any_look : bool
+        Whether someone may look in the middle of a batch, so that no boundary may rely on waves.
+    was_binary : bool
+        Whether the outcome was known to have two values before it was adjusted or rescaled.
     """
 
     threshold: Floats
@@ -47,6 +51,8 @@ class Design:
     fixed: bool = False
     true_sd: Floats | None = None
     true_snr: Floats | None = None
+    any_look: bool = False
+    was_binary: bool = False
 
     @property
     def k(self) -> int:
@@ -106,8 +112,11 @@ class Log:
         The chance that each row had of each arm, if assignments were random and it is known.
     stratum : integer ndarray of shape (rounds,) or None
         The stratum of each row, from 0. Arms meet their control only within a stratum.
-    count : ndarray of shape (rounds,) or None
-        How many identical units each row stands for, if not one.
+    count : ndarray of shape (rounds,) or (replications, rounds), or None
+        How many identical units each row stands for, if not one. A batch has the same total in
+        every replication.
+    wave : integer ndarray of shape (batches,) or None
+        The wave of each batch, from 0. By default each batch is a wave.
     tally : Tally or None
         Summaries that a simulation has worked out already.
     """
@@ -120,6 +129,7 @@ class Log:
     probability: Floats | None = None
     stratum: Ints | None = None
     count: Floats | None = None
+    wave: Ints | None = None
     tally: Tally | None = field(default=None, init=False, repr=False)
     _merged: bool = field(default=False, init=False, repr=False)
 
@@ -137,7 +147,10 @@ class Log:
     def part(self, reps: slice) -> "Log":
         """The replications `reps`."""
         chances = None if self.probability is None else self.probability[reps]
-        part = replace(self, arm=self.arm[reps], outcome=self.outcome[reps], probability=chances)
+        count = self.count if self.count is None or self.count.ndim == 1 else self.count[reps]
+        part = replace(
+            self, arm=self.arm[reps], outcome=self.outcome[reps], probability=chances, count=count
+        )
         return part if self.tally is None else part.with_tally(self.tally.part(reps))
 
     @property
@@ -158,7 +171,7 @@ class Log:
     @cached_property
     def units(self) -> NDArray[Any]:
         """The number of units with an outcome at the end of each batch, of shape (batches,)."""
-        return self.ends if self.count is None else self.running(self.count)
+        return self.ends if self.count is None else self.running(np.atleast_2d(self.count)[0])
 
     def counted(self, values: Floats) -> Floats:
         """Multiply `values`, one for each row, by the number of units that the row stands for."""

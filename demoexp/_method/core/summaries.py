@@ -42,7 +42,7 @@ def running_moments(log: Log) -> Moments:
     x -= first
     n, counted = streams.n.astype(float), x
     if log.count is not None:
-        count = log.count[streams.row]
+        count = streams.sort(np.broadcast_to(log.count, log.arm.shape))
         n, counted = streams.cumsum(count).round(6), count * x  # whole numbers stay whole
     total = streams.cumsum(counted)
     shift = ratio(total, n)

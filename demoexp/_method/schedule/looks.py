@@ -98,7 +98,8 @@ class Schedule:
             elapsed=log.elapsed[self.batches],
             probability=None if log.probability is None else log.probability[:, rows],
             stratum=None if log.stratum is None else log.stratum[rows],
-            count=None if log.count is None else log.count[rows],
+            count=None if log.count is None else log.count[..., rows],
+            wave=None if log.wave is None else log.wave[self.batches],
         )
 
 
@@ -112,7 +113,8 @@ def schedule(log: Log) -> Schedule:
     wave &= np.diff(log.units, prepend=0) > 1  # not a lone outcome after many lost ones
     marks = np.searchsorted(_ruler(design, known), elapsed, side="right")
     due = (np.diff(marks, prepend=1) > 0) | (elapsed >= design.horizon)
-    staged = bool(wave[0] and elapsed[0] >= _FIRST_STAGE * design.horizon and not design.fixed)
+    opens_with_stage = bool(wave[0] and elapsed[0] >= _FIRST_STAGE * design.horizon)
+    staged = opens_with_stage and not (design.fixed or design.any_look)
     if design.control is not None or staged:
         due |= wave
     due[-1] |= design.fixed

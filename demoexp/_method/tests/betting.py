@@ -123,7 +123,14 @@ class Betting(Test):
         "Exact: the chance of a false verdict, and that of naming any arm wrongly, are each at "
         "most alpha at every sample size, under adaptive sampling and however often you look."
     )
-    sequential = open_ended = takes_control = True
+    description = (
+        "bets on each arm, and uses the wealth as evidence (Waudby-Smith and Ramdas, 2024)"
+    )
+    scale = "wealth"
+    exact = True
+    sequential = True
+    open_ended = True
+    takes_control = True
 
     def check(self, design: Design) -> None:
         if design.bounds is None:

@@ -107,7 +107,17 @@ class _MaxTest(Test):
         "control is this package's extension). It needs outcomes that are not strongly skewed, and "
         "with dozens of arms or a very small alpha it needs more pulls than the default floor."
     )
-    sequential = open_ended = takes_control = follows_arms = True
+    description = (
+        "compares each arm's t-statistic with a boundary that holds for all arms at once (Imbens "
+        "and others, 2026; Robbins and Siegmund, 1970)"
+    )
+    scale = "z"
+    sequential = True
+    open_ended = True
+    gains_if_fixed = True
+    takes_control = True
+    follows_arms = True
+
     zeta: float = 1.0
     floor: int = 25
     clock: str = "theorem"
@@ -254,6 +264,14 @@ class _MaxTest(Test):
                 * (log.design.control is not None)
             )
         yield from super().diagnose(log, evidence, labels)
+
+    def describe(self, design: Design) -> str:
+        if design.fixed and design.control is not None:
+            return "compares each arm with the control once, in the manner of Dunnett (1955)"
+        return self.description
+
+    def rescaled(self, scale: float) -> Test | None:
+        return self if self == type(self)() else None
 
     def promise(self, design: Design) -> str:
         if design.control is None or not design.fixed:

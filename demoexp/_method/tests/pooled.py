@@ -58,6 +58,12 @@ def _doubtful_scales(log: Log, scales: Floats, labels: Labels) -> Iterator[str]:
 # %% ../../../nbs/method/tests/32_pooled.ipynb #00c0e8bc
 @dataclass(frozen=True)
 class _PaperPooled(Test):
+    description = (
+        "sums the outcomes of all arms, each over its arm's standard deviation (Imbens and others, "
+        "2026)"
+    )
+    scale = "z"
+    pools = True
     uses_order = False
 
     @abstractmethod
@@ -117,6 +123,10 @@ class PooledKnown(_PaperPooled):
 
     name = "pooled-known"
     guarantee = "Asymptotic, for any policy, at the horizon only. It uses the true sds."
+    exact = True
+
+    def rescaled(self, scale: float) -> Test:
+        return self
 
     def check(self, design: Design) -> None:
         super().check(design)
@@ -173,6 +183,9 @@ class Pooled(_PaperPooled):
     )
     lam: float = 0.0
     rho: float = math.inf
+
+    def rescaled(self, scale: float) -> Test | None:
+        return self if self == type(self)() else None
 
     def __post_init__(self) -> None:
         for parameter in ("lam", "rho"):

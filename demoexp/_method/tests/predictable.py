@@ -14,6 +14,7 @@ from scipy import special
 
 from ..core.logs import Log, once_per_log
 from ..core.streams import Bools, Floats, Ints, ratio
+from ..estimation.estimates import estimates
 from ..schedule.blocks import blocks_of
 from ..scores.contrasts import degenerate
 from ..scores.pooled_scores import control_path, threshold_weights
@@ -151,7 +152,16 @@ def _measurements(path: _Path) -> dict[str, Floats]:
     return {name: v[:, -1].astype(float) for name, v in found.items() if v is not None}
 
 
+_WEIGHTED_SUM = (
+    "sums the standardised outcomes of all arms, with weights that use only earlier data and a "
+    "correction for skew (Hall, 1992)"
+)
+
+
 class _Predictable(Test):
+    scale = "z"
+    pools = True
+    estimates = True
     takes_control = True
     _caution: ClassVar[float]
     _cap: ClassVar[float]
@@ -211,8 +221,15 @@ class PooledPredictable(_Predictable):
         "horizon. That is asymptotic, and checked by simulation from 200 units, skewed outcomes "
         "included. A control's share of the units must be steady."
     )
-    takes_strata = takes_counts = takes_adjusted = True
-    _caution, _cap = 1.0, 0.1
+    description = f"{_WEIGHTED_SUM}, and looks once"
+    takes_strata = True
+    takes_counts = True
+    takes_adjusted = True
+    _caution = 1.0
+    _cap = 0.1
+
+    def rescaled(self, scale: float) -> Test:
+        return self
 
     def evaluate(self, log: Log) -> Evidence:
         path = self._path(log)
@@ -223,6 +240,7 @@ class PooledPredictable(_Predictable):
             looks=log.ends[path.batches],
             path=path.level(),
             terms=path.terms if log.count is None else path.terms * np.sqrt(log.count),
+            effects=partial(estimates, log),
             checks=_measurements(path),
         )
 
@@ -270,8 +288,16 @@ class PooledSequential(_Predictable):
         "up to the planned horizon. That is asymptotic, and checked by simulation from a horizon "
         "of 200. It cannot allow for large losses too rare to have been seen yet."
     )
-    sequential = takes_strata = takes_counts = takes_adjusted = True
-    _caution, _cap = 2.0, 0.0
+    description = f"{_WEIGHTED_SUM}, and compares the running sum with a boundary"
+    sequential = True
+    takes_strata = True
+    takes_counts = True
+    takes_adjusted = True
+    _caution = 2.0
+    _cap = 0.0
+
+    def rescaled(self, scale: float) -> Test:
+        return self
 
     def evaluate(self, log: Log) -> Evidence:
         path = self._path(log)
@@ -282,5 +308,6 @@ class PooledSequential(_Predictable):
             critical=float(-special.ndtri(log.design.alpha / 2)),
             looks=log.ends[path.batches],
             path=level,
+            effects=partial(estimates, log),
             checks=_measurements(path),
         )

@@ -89,8 +89,15 @@ class Bonferroni(Test):
         "Exact for normal outcomes (Welch's approximation with a control) when the arms' sample "
         "sizes were fixed in advance. It has no guarantee under adaptive sampling or peeking."
     )
-    takes_control = takes_counts = True
+    description = "makes a t-test on each arm, and multiplies its p-value by the number of arms"
+    scale = "z"
+    exact = True
+    takes_control = True
+    takes_counts = True
     uses_order = False
+
+    def rescaled(self, scale: float) -> Test:
+        return self
 
     def evaluate(self, log: Log) -> Evidence:
         return _t_evidence(log, int(log.design.treated.sum()))
@@ -133,7 +140,12 @@ class OracleT(Test):
 
     name = "oracle-t"
     guarantee = "Exact for normal outcomes, when one arm chosen in advance got every unit."
+    scale = "z"
+    exact = True
     uses_order = False
+
+    def rescaled(self, scale: float) -> Test:
+        return self
 
     def evaluate(self, log: Log) -> Evidence:
         if (log.arm != log.arm[:, :1]).any():

@@ -6,6 +6,7 @@ __all__ = ['fixed_pvalues', 'diagnose_winner', 'Winner']
 # %% ../../../nbs/method/tests/12_winner.ipynb #283c8088
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from ..core.errors import InputError, check_number
-from ..core.logs import Design, Log
+from ..core.logs import Design, Log, once_per_log
 from ..core.streams import Bools, Floats, Ints, ratio
 from ..core.summaries import final_moments
+from ..estimation.estimates import estimates
 from ..multiplicity.boundaries import bisect
 from ..multiplicity.closed_testing import holm, one_look
 from demoexp._method.multiplicity.spending import (
@@ -72,8 +74,15 @@ def _left_skewed(log: Log) -> Bools:
 _HANDICAP = 2.0
 
 
-def fixed_pvalues(log: Log, start: float) -> tuple[Floats, Floats]:
-    """The p-value of a fixed design, and those of its arms on trial."""
+def _with_controls(design: Design, values: NDArray[Any], otherwise: float) -> NDArray[Any]:
+    """Spread the values of the arms on trial, on the last axis, over all arms."""
+    table = np.full((*values.shape[:-1], design.k), otherwise, dtype=values.dtype)
+    table[..., design.treated] = values
+    return table
+
+
+def fixed_pvalues(log: Log, start: float) -> tuple[Floats, Floats, Floats]:
+    """A fixed design's p-value, those of its arms on trial, and every arm's unadjusted one."""
     design, scores = log.design, arm_scores(log)
     z, information = scores.z[:, -1, design.treated], scores.information[:, -1]
     if design.control is None:
@@ -86,7 +95,8 @@ def fixed_pvalues(log: Log, start: float) -> tuple[Floats, Floats]:
     pooled = PooledPredictable().evaluate(periods).pvalue
     if schedule(log).known:  # the pooled test would ignore the uneven probabilities
         pooled = np.ones(log.reps)
-    return one_look(z, pooled, _correlations(log, information), handicap)
+    pvalue, pvalues = one_look(z, pooled, _correlations(log, information), handicap)
+    return pvalue, pvalues, _with_controls(design, special.ndtr(-z)[:, None], 1)
 
 # %% ../../../nbs/method/tests/12_winner.ipynb #61fb1546
 _OVERWHELMING = 1e-3
@@ -162,11 +172,11 @@ def _first(happens: Bools, rows: Ints) -> Ints:
     return np.where(happens.any(axis=1), rows[happens.argmax(axis=1)], 0)
 
 
-def _with_controls(design: Design, values: NDArray[Any], otherwise: float) -> NDArray[Any]:
-    """Spread the values of the arms on trial over all arms."""
-    table = np.full((len(values), design.k), otherwise, dtype=values.dtype)
-    table[:, design.treated] = values
-    return table
+@once_per_log
+def _watched(log: Log) -> Log:
+    """The same log, to be judged by the boundary that holds at any look."""
+    watched = replace(log, design=replace(log.design, any_look=True))
+    return watched if log.tally is None else watched.with_tally(log.tally)
 
 
 def _strength(pvalue: Floats | float) -> Floats:
@@ -175,11 +185,14 @@ def _strength(pvalue: Floats | float) -> Floats:
 
 def _at_one_look(log: Log, pvalue: Floats, pvalues: Floats) -> Evidence:
     design = log.design
+    arm_pvalues = _with_controls(design, pvalues, 1)
+    stepped = None if design.fixed else arm_pvalues
     return Evidence(
         statistic=_strength(pvalue),
         pvalue=pvalue,
         critical=float(_strength(design.alpha)),
-        arm_pvalues=_with_controls(design, pvalues, 1),
+        arm_pvalues=arm_pvalues,
+        effects=partial(estimates, log, by_period=True, holm=stepped),
         arm_stops=_with_controls(design, np.where(pvalues <= design.alpha, log.rounds, 0), 0),
     )
 
@@ -202,6 +215,7 @@ def _at_every_look(log: Log, start: float, futility: bool) -> Evidence:
         _at_one_look(log, pvalues.min(axis=1), pvalues),
         statistic=_strength(leading).max(axis=1),
         looks=rows,
+        own_pvalues=_with_controls(design, so_far, 1),
         path=_strength(leading),
         arm_stops=_with_controls(design, _first(named, rows), 0),
         futile=_first(_hopeless(log, plain, information, start) & ~any_named, rows)
@@ -223,6 +237,9 @@ class Winner(Test):
         The information before which little alpha is spent: an arm's outcomes against a threshold,
         or half those of each side against a control. Smaller values favour very large effects,
         and lean harder on the normal approximation. Choose it before the experiment.
+    any_look : bool, default False
+        Whether to use the boundary that holds at any look, in the middle of a wave too. Otherwise
+        an experiment that opens with a large wave gets a lower one, for looks between waves.
 
     Notes
     -----
@@ -257,7 +274,16 @@ class Winner(Test):
         "sampling and however often you look up to the planned horizon. That is asymptotic, and "
         "checked by simulation from a horizon of 200, skewed outcomes included."
     )
+    description = (
+        "follows a self-normalised score for each arm, spends its type I error over the looks (Lan "
+        "and DeMets, 1983), and allows for the number of arms by closed testing (Holm, 1979)"
+    )
+    scale = "log-p"
     sequential = True
+    names_arms = True
+    estimates = True
+    compares_in_periods = True
+    takes_guardrails = True
     takes_control = True
     takes_strata = True
     takes_counts = True
@@ -265,20 +291,36 @@ class Winner(Test):
 
     futility: bool = False
     start: float = field(default=50, kw_only=True)
+    any_look: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.futility, bool | np.bool_):
-            raise InputError(f"futility must be True or False, not {self.futility!r:.40}.")
+        for name in ("futility", "any_look"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {value!r:.40}.")
         check_number("start", self.start, 0)
 
     def evaluate(self, log: Log) -> Evidence:
+        if self.any_look:
+            log = _watched(log)
         if log.design.fixed:
-            return _at_one_look(log, *fixed_pvalues(log, self.start))
+            pvalue, pvalues, own = fixed_pvalues(log, self.start)
+            return replace(_at_one_look(log, pvalue, pvalues), own_pvalues=own)
         if len(schedule(log).looks):
             return _at_every_look(log, self.start, self.futility)
         nothing = np.ones((log.reps, int(log.design.treated.sum())))
         never = np.zeros(log.reps, np.intp) if self.futility else None
         return replace(_at_one_look(log, nothing[:, 0], nothing), futile=never)
+
+    def describe(self, design: Design) -> str:
+        if design.fixed:
+            return (
+                "scores each arm once, and allows for the number of arms by closed testing "
+                "(Marcus, Peritz and Gabriel, 1976)"
+            )
+        return self.description
+
+    def rescaled(self, scale: float) -> "Winner":
+        return replace(self, start=self.start / scale)
 
     def promise(self, design: Design) -> str:
         once = (
@@ -293,4 +335,4 @@ class Winner(Test):
         return log.design.control is not None and len(schedule(log).batches) > 1
 
     def diagnose(self, log: Log, evidence: Evidence, labels: Labels) -> Iterator[str]:
-        yield from diagnose_winner(log, evidence, labels)
+        yield from diagnose_winner(_watched(log) if self.any_look else log, evidence, labels)
