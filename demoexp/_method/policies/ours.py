@@ -44,6 +44,7 @@ class SNMOSS(Policy):
     """
 
     name = "sn-moss"
+    scale_free = True
     exploration: float = 0.3
     prior: float = 1.0
 
@@ -68,6 +69,7 @@ class Murphy(Policy):
     """``"murphy"``: Thompson sampling, given that some arm beats its threshold."""
 
     name = "murphy"
+    scale_free = True
 
     def index(self, arms: Summaries, rng: np.random.Generator) -> Floats:
         error = _scale(arms) / np.sqrt(arms.pulls)

@@ -72,6 +72,7 @@ class Thompson(Policy):
     """``"thompson"``: a draw from ``N(mean, s**2 / n)``."""
 
     name = "thompson"
+    scale_free = True
 
     def index(self, arms: Summaries, rng: np.random.Generator) -> Floats:
         noise = rng.standard_normal(arms.n.shape[::-1]).T
@@ -83,6 +84,7 @@ class Uniform(Policy):
     """``"uniform"``: every arm with equal probability, after the two opening passes."""
 
     name = "uniform"
+    scale_free = True
     adaptive = False
 
     def index(self, arms: Summaries, rng: np.random.Generator) -> Floats:
@@ -94,6 +96,7 @@ class RoundRobin(Policy):
     """``"round-robin"``: the arms in turn. An arm that was paused catches up on its return."""
 
     name = "round-robin"
+    scale_free = True
     adaptive = False
 
     def index(self, arms: Summaries, rng: np.random.Generator) -> Floats:
@@ -106,6 +109,7 @@ class Oracle(Policy):
     """``"oracle"``: always an arm with the highest true signal-to-noise ratio."""
 
     name = "oracle"
+    scale_free = True
     passes = 0
 
     def check(self, design: Design) -> None:

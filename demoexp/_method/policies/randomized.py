@@ -65,6 +65,7 @@ class Randomized(Lottery):
     """
 
     name = "randomized"
+    scale_free = True
     exploration: float = 0.3
     floor: float = 0.1
 
