@@ -15,7 +15,7 @@ INSTALL := .venv/bin/python -m pip install --quiet --disable-pip-version-check -
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1 PYTHONDONTWRITEBYTECODE= env
 
-.PHONY: help demo test lint export outputs docs bench studies clean
+.PHONY: help demo test lint export outputs lab docs bench studies clean
 .NOTPARALLEL:
 
 help:
@@ -24,7 +24,7 @@ help:
 demo: $(PACKAGE) ## Analyse a simulated experiment and save its figure in output/
 	@$(RUN) demoexp demo
 
-test: $(DEV) ## Run pytest and every notebook
+test: $(DEV) ## Run pytest and every notebook, the guides against an installed wheel
 	@$(RUN) python -m tools.run_tests
 
 lint: $(DEV) ## Check style and types, and that the package and README match the notebooks
@@ -43,9 +43,19 @@ outputs: export ## Run the notebooks and store their outputs (NBS=nbs/guides for
 	@$(RUN) python -m tools.refresh $(NBS)
 	@$(RUN) python -m tools.export
 
-docs: $(DEV) ## Build the site in _docs/ and check it in a browser
-	@$(RUN) python -m tools.build_site
+lab: $(DEV) ## Open the notebooks in JupyterLab
+	@$(RUN) jupyter lab --ServerApp.root_dir=. --LabApp.default_url=/lab/tree/nbs/index.ipynb $(LAB)
+
+# Look for Quarto first: when nbdev finds none, it downloads one and installs it as root.
+docs: $(DEV) ## Build the site in _docs/ and check it (needs Quarto)
+	@command -v quarto >/dev/null || { \
+		echo "The site needs Quarto 1.7 or later. Install it from https://quarto.org, or from conda-forge:"; \
+		echo "    micromamba create -y -p ./.quarto-env -c conda-forge quarto"; \
+		echo "    micromamba run -p ./.quarto-env make docs"; exit 1; } >&2
+	@rm -rf _proc
+	@$(RUN) PYTHONPATH="$(CURDIR)" nbdev_docs --n_workers 0
 	@$(RUN) pytest --quiet -m site tests/test_docs.py
+	@echo "Built the site. To read it, with search: python3 -m http.server -b 127.0.0.1 -d _docs"
 
 bench: $(PEERS) ## Measure the simulator's speed and memory against its peers
 	@$(RUN) python -m studies.benchmark
@@ -54,7 +64,7 @@ studies: $(DEV) ## Run the full simulation grids (STUDY=power for only one)
 	@$(RUN) python -m studies $(STUDY)
 
 clean: ## Remove the environment and everything built
-	rm -rf .venv _docs build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .quarto-env _docs _proc build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(VENV):
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \

@@ -1,4 +1,4 @@
-"""Find notebooks, and read them as the README and the site show them."""
+"""Find notebooks, and read them as the README shows them."""
 
 import re
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from nbformat import NotebookNode
 
 ROOT = Path(__file__).resolve().parents[1]
 NBS = ROOT / "nbs"
+GUIDES = NBS / "guides"
 
 _DIRECTIVE = re.compile(r"^# ?\| *([\w-]+):? *(.*)\n?", re.MULTILINE)
 # Code and maths come first, so that something like `f[i](x)` is not taken for a link.
@@ -43,15 +44,14 @@ def module_of(path: Path) -> str | None:
 
 
 def shown_cells(path: Path) -> list[NotebookNode]:
-    """The cells that a reader sees, without directives, tagged `export` or `remove-input`."""
+    """The cells that a reader sees, without directives, tagged `remove-input` if so marked."""
     cells = []
     for cell in read(path).cells:
         marks = directives(cell)
         cell.source = _DIRECTIVE.sub("", cell.source).strip("\n")
         if "hide" in marks or marks.get("include") == "false" or not cell.source:
             continue
-        tags = {"export": "export" in marks, "remove-input": marks.get("echo") == "false"}
-        cell.metadata = {"tags": [tag for tag, applies in tags.items() if applies]}
+        cell.metadata = {"tags": ["remove-input"] if marks.get("echo") == "false" else []}
         if marks.get("output") == "false":
             cell.outputs = []
         cells.append(cell)

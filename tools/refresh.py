@@ -2,35 +2,40 @@
 
 import argparse
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
-from tools.notebooks import NBS, directives, find, read
+from tools.notebooks import GUIDES, NBS, directives, find, read
 
 
-def refresh(path: Path) -> None:
-    """Run one notebook in place. If a cell fails, the file is left as it was."""
-    notebook = read(path)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    for cell in code:
+def execute(notebook: nbformat.NotebookNode, folder: Path, kernel: str = "python3") -> None:
+    """Run a notebook's cells in `folder`, all but those marked `eval: false`."""
+    for cell in notebook.cells:
         skip = directives(cell).get("eval") == "false"
         cell.metadata = {"tags": ["skip-execution"] if skip else []}
     NotebookClient(
         notebook,
-        kernel_name="python3",
+        kernel_name=kernel,
         coalesce_streams=True,
         store_widget_state=False,
-        resources={"metadata": {"path": str(path.parent)}},
+        resources={"metadata": {"path": str(folder)}},
     ).execute()
+
+
+def refresh(path: Path) -> None:
+    """Run one notebook, a guide in an empty folder. If a cell fails, the file is left as it was."""
+    notebook = read(path)
+    with tempfile.TemporaryDirectory() as empty:
+        execute(notebook, Path(empty) if path.resolve().parent == GUIDES else path.parent)
 
     notebook.metadata = {"kernelspec": notebook.metadata["kernelspec"]}
     for cell in notebook.cells:
         cell.metadata = {}
-    for cell in code:
-        for part in (cell, *cell.outputs):
+        for part in (cell, *cell.get("outputs", [])):
             if "execution_count" in part:
                 part.execution_count = None
     nbformat.write(notebook, path)

@@ -1,4 +1,7 @@
-"""Run pytest and nbdev_test, and count what ran: nbdev_test passes even if it runs nothing."""
+"""Run pytest and nbdev_test, and count what ran: nbdev_test passes even if it runs nothing.
+
+The guides are left to tests/test_packaging.py, which runs them against an installed wheel.
+"""
 
 import os
 import re
@@ -11,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
-from tools.notebooks import ROOT, find
+from tools.notebooks import GUIDES, ROOT, find
 
 WORKERS = 2
 BATCHES = 6
@@ -34,6 +37,7 @@ def _nbdev_test(top: Path, names: list[str]) -> tuple[int, set[Path]]:
     """Test the notebooks with these file names. Returns the exit status, and those that ran."""
     command = [Path(sys.executable).with_name("nbdev_test"), "--do_print", "--n_workers", "0"]
     command += ["--file_re", f"^({'|'.join(map(re.escape, names))})$"]
+    command += ["--skip_folder_re", f"^([_.]|{GUIDES.name}$)"]
     environment = os.environ | {"PYTHONUNBUFFERED": "1"}
     ran, start = set(), time.monotonic()
     with subprocess.Popen(
@@ -52,7 +56,7 @@ def _nbdev_test(top: Path, names: list[str]) -> tuple[int, set[Path]]:
 def run_notebooks(top: Path = ROOT) -> tuple[bool, str]:
     # nbdev_test's own workers cannot exit until any joblib workers of theirs time out, which takes
     # five minutes. So we run it serially on batches, few enough that start-up costs little.
-    notebooks = find(top.resolve() / "nbs")
+    notebooks = [path for path in find(top.resolve() / "nbs") if path.parent.name != GUIDES.name]
     names = sorted({path.name for path in notebooks})
     batches = [names[first::BATCHES] for first in range(min(BATCHES, len(names)))]
     with ThreadPoolExecutor(WORKERS) as pool:

@@ -7,6 +7,8 @@ from functools import cache
 
 from tools.notebooks import ROOT
 
+WIDTH = 90  # characters that fit on a line of the site
+
 
 def ours(thing: object) -> bool:
     return str(getattr(thing, "__module__", "")).partition(".")[0] == "demoexp"
@@ -92,15 +94,24 @@ class _Text(str):
     __repr__ = str.__str__
 
 
-def signature(thing: object) -> str:
-    types = {name: _Text(annotation) for name, annotation in annotations(thing).items()}
+def signature(name: str, thing: object) -> str:
+    """How `thing` is called under this name, with a line for each parameter if one is too short."""
+    types = {key: _Text(annotation) for key, annotation in annotations(thing).items()}
     shown = []
     for parameter in parameters(thing):
         if parameter.default is not parameter.empty and repr(parameter.default).startswith("<"):
             parameter = parameter.replace(default=_Text("..."))
         shown.append(parameter.replace(annotation=types.get(parameter.name, parameter.empty)))
     returns = types.get("return", inspect.Signature.empty)
-    return str(inspect.Signature(shown, return_annotation=returns))
+    call = name + str(inspect.Signature(shown, return_annotation=returns))
+    if len(call) <= WIDTH:
+        return call
+    lines = [str(parameter) for parameter in shown]
+    kinds = [parameter.kind for parameter in shown]
+    if inspect.Parameter.KEYWORD_ONLY in kinds and inspect.Parameter.VAR_POSITIONAL not in kinds:
+        lines.insert(kinds.index(inspect.Parameter.KEYWORD_ONLY), "*")
+    arrow = f" -> {returns}" if "return" in types else ""
+    return "\n".join([f"{name}(", *(f"    {line}," for line in lines), f"){arrow}"])
 
 
 def members(kind: type) -> list[str]:
