@@ -159,21 +159,12 @@ def test_a_power_calculation_lasts_only_as_long_as_its_design(tmp_path):
 
 
 def test_an_outcome_states_its_own_question_or_takes_the_studys():
-    own = [
-        dx.Outcome("cost", "less", 2),
-        dx.Outcome("spent", lift=0.1),
-        dx.Outcome("rated", "greater"),
-    ]
-    study = dx.Study(
-        ARMS, control="usual", outcome=["paid", *own], threshold=0.5, alternative="less"
-    )
-    found = [(each.alternative, each.threshold, each.lift) for each in study.outcomes]
-    assert found == [
-        ("less", 0.5, None),
-        ("less", 2, None),
-        ("less", 0, 0.1),
-        ("greater", 0.5, None),
-    ]
+    own = [dx.Outcome("cost", "less", 2), dx.Outcome("spent", lift=0.1), dx.Outcome("rated")]
+    study = dx.Study(ARMS, control="usual", outcome=["paid", *own], threshold=0.5)
+    found = [(each.sign, each.threshold, each.lift) for each in study.outcomes]
+    assert found == [(1, 0.5, None), (-1, 2, None), (1, 0, 0.1), (1, 0.5, None)]
+    with pytest.raises(dx.InputError, match="'rated' says higher"):
+        replace(study, outcome=own[2], alternative="less")
 
 
 def test_waves_share_the_horizon_out_whole():

@@ -77,9 +77,12 @@ def _show_study(flags: argparse.Namespace) -> None:
         print(study)
 
 # %% ../../../nbs/surface/cli/15_main.ipynb #a6923d7f
+_NEED_MORE = ("pooled-known", "oracle-t", "drop-the-losers")  # a simulation, or a study
+
+
 def _add_design(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the design, without --study").add_argument
-    usable = ", ".join(name for name in TESTS if name not in ("pooled-known", "oracle-t"))
+    usable = ", ".join(name for name in TESTS if name not in _NEED_MORE)
     default = "winner for a fixed design, else pooled-predictable"
     add("--test", help=f"one of {usable} (default: {default})")
     add("--futility", action="store_true", default=None, help="use winner, and give up if hopeless")

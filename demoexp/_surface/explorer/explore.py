@@ -196,7 +196,9 @@ def _controls(w: Any) -> dict[str, Any]:
         "horizon": w.IntSlider(description="Horizon", min=10, max=2000, step=10, **late),
         "alpha": w.FloatText(0.05, description="Alpha", step=0.01),
         "policy": w.Dropdown(description="Policy", options=list(POLICIES)),
-        "test": w.Dropdown(description="Test", options=list(TESTS)),
+        "test": w.Dropdown(
+            description="Test", options=[name for name in TESTS if not TESTS[name].staged]
+        ),
         "futility": w.Checkbox(description="Give up when hopeless"),
         "waves": w.BoundedIntText(
             0, description="Waves", max=2000, tooltip="0: use the batch size"

@@ -6,6 +6,8 @@
 __all__ = ['FORMAT', 'describe', 'as_option', 'as_data', 'check_keys', 'from_data', 'write_toml', 'read_toml']
 
 # %% ../../../nbs/workflow/design/25_study_file.ipynb #1492bf67
+import codecs
+import datetime
 import math
 import tomllib
 from collections.abc import Mapping, Set
@@ -136,6 +138,8 @@ def _by_arm_from_rows(rows: list[Any], key: str) -> dict[Any, Any]:
 
 def from_data(data: Any, key: str) -> Any:
     """The argument called `key`, from what `as_data` gave or a person typed."""
+    if isinstance(data, datetime.date | datetime.time):
+        raise InputError(f"{key} must be text or a number, not a date. Put text in quotes.")
     if key in ("test", "policy"):
         return _part_from_data(data, key)
     if key in ("outcome", "guardrails") and isinstance(data, list):
@@ -183,7 +187,8 @@ def read_toml(path: object) -> dict[str, Any]:
             contents = file.read(_MOST_BYTES + 1)
         if len(contents) > _MOST_BYTES:
             raise InputError("It is too large to be a study. Give the .toml file of the design.")
-        data = tomllib.loads(contents.decode("utf-8-sig"))
+        wide = contents.startswith(codecs.BOM_UTF16_LE)  # as Windows PowerShell writes text
+        data = tomllib.loads(contents.decode("utf-16" if wide else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the path.") from None
     except UnicodeDecodeError:
