@@ -3,6 +3,7 @@
 import re
 import sqlite3
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -477,3 +478,180 @@ def test_the_policy_is_not_fooled_by_a_baseline(cluster, alternative):
         assert before == pytest.approx(after) and exp.verify()
         chances[bool(covariates)] = after
     assert chances[False] < 0.1 and chances[True] > 0.2
+
+
+# Who a row is
+
+DAMAGE = {
+    "a lost plus": ("+2547000{:05}".format, "2547000{:05}".format),
+    "a 16th digit": ("40001234123{:04}7".format, "40001234123{:04}0".format),
+    "thousands": ("1{:03}".format, "1,{:03}".format),
+    "a closing zero": ("{}.10".format, "{}.1".format),
+    "a date": (
+        lambda n: f"{n % 12 + 1}-{n // 12 + 20}",
+        lambda n: f"{n % 12 + 1}/{n // 12 + 20}/2025",
+    ),
+}
+
+
+def named(ids, names=range(30)):
+    return pd.DataFrame({"id": list(ids), "name": [f"Person {number}" for number in names]})
+
+
+@pytest.mark.parametrize("columns", [["id"], ["id", "name"]])
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_a_roster_whose_ids_a_spreadsheet_changed_is_refused(kind, columns):
+    exp = create()
+    first, again = (named(map(spell, range(30)))[columns] for spell in DAMAGE[kind])
+    exp.assign_batch(roster=first)
+    pytest.raises(dx.InputError, exp.assign_batch, roster=again).match("spreadsheet")
+    assert len(exp.log()) == 30
+
+
+def test_people_are_known_by_their_cells_under_any_id(tmp_path):
+    exp, rng = create(horizon=5000), np.random.default_rng(0)
+    roster = named(range(30)).assign(
+        phone=[f"+2547{n}" for n in rng.integers(10**7, 10**8, 30)],
+        born=pd.date_range("1990-01-01", periods=30, freq="97D"),
+        latitude=rng.normal(size=30),
+        exported="Monday",
+    )
+    exp.assign_batch(roster=roster)
+    exp.assign_batch(roster=named(range(100, 3100), range(100, 3100)))
+    again = roster.assign(
+        id=[f"X{n}" for n in range(30)],
+        name=roster["name"].str.upper(),
+        phone=roster["phone"].map(lambda phone: f"{int(phone):.5E}"),
+        born=roster["born"].dt.strftime("%d/%m/%y"),
+        latitude=roster["latitude"].round(3),
+        exported="Friday",
+    )
+    again.sample(frac=1, random_state=0).to_csv(tmp_path / "again.csv", index=False)
+    with pytest.raises(dx.InputError, match="assigned before"):
+        exp.assign_batch(roster=tmp_path / "again.csv")
+
+
+def test_common_values_are_personal_only_together():
+    exp, rng = create(), np.random.default_rng(0)
+    roster = pd.DataFrame(rng.integers(30, size=(150, 3)), columns=["first", "last", "village"])
+    exp.assign_batch(roster=roster.assign(id=range(150)))
+    again = roster.assign(id=range(500, 650))
+    pytest.raises(dx.InputError, exp.assign_batch, roster=again).match("assigned before")
+
+
+@pytest.mark.filterwarnings("error")
+def test_different_people_may_share_a_village_a_sex_and_a_line_number():
+    exp, at = create(), np.arange(30)
+    cells = {"line": at + 1, "village": at // 2, "code": at // 2 * 7, "sex": at % 2}
+    for wave in "abc":
+        sheet = exp.assign_batch(roster=pd.DataFrame({"id": [f"{wave}{n}" for n in at], **cells}))
+        assert exp.record_batch(sheet.assign(outcome=np.sin(at))) == 30
+
+
+def test_a_namesake_and_ids_that_only_coincide_are_assigned():
+    exp = create()
+    exp.assign_batch(roster=named(f"{n}.10" for n in range(30)))
+    with pytest.warns(UserWarning, match="another unit"):
+        exp.assign_batch(roster=named((f"{n}.1" for n in range(30)), range(29, 59)))
+    assert len(exp.log()) == 60
+
+
+def test_a_sheet_of_other_people_is_refused_and_mended_names_are_not():
+    exp = create()
+    roster = named(range(30)).drop(columns="id").assign(line=range(30))
+    sheet = exp.assign_batch(roster=roster, id=None).assign(outcome=np.sin(range(30)))
+    swapped = sheet["name"].to_numpy()[[1, 0, *range(2, 30)]]
+    for names in (named(range(30), range(50, 80))["name"], swapped):
+        with pytest.raises(dx.InputError, match="other people"):
+            exp.record_batch(sheet.assign(name=names))
+
+
+def test_an_id_that_lost_its_closing_zero_gives_its_outcome_to_nobody_else():
+    exp = create()
+    exp.assign_batch(roster=named(["7.1", "7.10", "7.2"], range(3)))
+    pytest.raises(dx.InputError, exp.record_batch, pd.DataFrame({"id": [7.1], "outcome": 5}))
+    assert exp.record_batch(pd.DataFrame({"id": ["7.1"], "outcome": 5})) == 1
+
+
+@pytest.mark.parametrize(("labels", "meant"), [(["11", "12"], [11, 12]), (["Ann", "Bo"], [1, 2])])
+def test_labelled_ids_are_read_as_the_numbers_that_they_show(tmp_path, labels, meant):
+    exp, sheet = create(), pd.DataFrame({"id": [1, 2], "outcome": [0.5, 1.5]})
+    exp.assign_batch(20)
+    names = {"id": dict(zip([1, 2], labels, strict=True))}
+    sheet.to_stata(tmp_path / "back.dta", write_index=False, value_labels=names)
+    exp.record_batch(tmp_path / "back.dta")
+    assert list(exp.log().dropna(subset="outcome")["id"]) == meant
+
+
+def test_a_restored_backup_does_not_draw_a_wave_again(tmp_path):
+    exp = create()
+    exp.assign_batch(roster=named(range(30)))
+    exp.backup(tmp_path / "backup.db")
+    sheet = exp.assign_batch(roster=named(range(30, 60), range(30, 60)))
+    restored = dx.Experiment.open(tmp_path / "backup.db")
+    pytest.raises(dx.InputError, restored.assign_batch, roster=sheet).match("recover")
+    pytest.raises(dx.InputError, restored.record_batch, sheet.assign(outcome=1)).match("recover")
+    assert len(restored.log()) == 30
+
+
+# Ordinary files
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta"])
+def test_awkward_cells_survive_a_sheet(tmp_path, suffix):
+    exp, sheet = create(strata="offer", covariates="km"), tmp_path / f"sheet.{suffix}"
+    (tmp_path / "roster.csv").write_text(
+        "id,offer,km,GPS latitude,note\nA_x0041_,-10%,-2.5,-1.2921,=1+1\n007,-10%,3,-1.3,-A1\n"
+    )
+    wave = exp.assign_batch(roster=tmp_path / "roster.csv")
+    exp.to_csv(sheet, ids=wave["id"])
+    read_excel = partial(pd.read_excel, engine="openpyxl")
+    back = {"csv": pd.read_csv, "xlsx": read_excel, "dta": pd.read_stata}[suffix](sheet)
+    assert list(back.iloc[:, 4]) == [-1.2921, -1.3]
+    assert back["note"][0] == ("'=1+1" if suffix == "csv" else "=1+1")
+    assert list(exp.assign_batch(roster=sheet)["arm"]) == list(wave["arm"])
+    exp.record_batch(sheet, blank="lost")
+    assert list(exp.log()["status"]) == ["lost", "lost"]
+
+
+def test_a_log_goes_to_stata_and_back(tmp_path):
+    exp = create(**ROLES)
+    wave = exp.assign_batch(roster=people(), id="household")
+    exp.record_batch(survey(wave, np.random.default_rng(0))[1:])
+    exp.mark_lost("0000")
+    exp.to_csv(tmp_path / "log.dta")
+    result = dx.analyze(tmp_path / "log.dta", control="usual", test="winner", horizon=400, **ROLES)
+    assert result.pvalue == pytest.approx(exp.result().pvalue)
+
+
+def test_numbers_as_r_and_stata_write_them(tmp_path):
+    exp = create()
+    exp.assign_batch(roster=pd.DataFrame({"id": [99999, 100000]}))
+    (tmp_path / "r.csv").write_text('"","id","outcome"\n"1",99999,0.3\n"2",1e+05,1.7\n')
+    assert exp.record_batch(tmp_path / "r.csv") == 2
+    single = exp.log()[["id", "outcome"]].astype("float32")
+    assert exp.record_batch(single) == exp.record_batch(single.astype(float)) == 0
+    pytest.raises(dx.InputError, exp.record, 100000, 1.7001).match("conflicts")
+
+
+@pytest.mark.parametrize(("first", "second"), [("North", "North."), ("St. John,", "St John")])
+def test_a_stratum_with_stray_punctuation_is_refused(first, second):
+    exp = create(strata="district")
+    for id, district in enumerate([first, "A+", "A-", "A", "1.1", "11"]):
+        exp.assign(id=id, district=district)
+    pytest.raises(dx.InputError, exp.assign, id="new", district=second).match("looks like")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta"])
+def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    exp = create()
+    exp.assign_batch(300)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        refusal = pytest.raises(dx.InputError, exp.to_csv, tmp_path / f"log.{suffix}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "Free some space" in str(refusal.value) and not list(tmp_path.iterdir())
