@@ -131,7 +131,8 @@ def _search_policy(study: "Study") -> tuple[Policy, str]:
         return policy, f"Units are assigned by {label(policy)!r}"
     if study.fixed or len(study.treatments) == 1:
         return as_policy("even-split"), "Units are split evenly"
-    name = "sn-moss" if study.control is None else "randomized"
+    one_question = study.group is None and len(study.measured) == 1  # an index ranks arms alone
+    name = "sn-moss" if study.control is None and one_question else "randomized"
     return as_policy(name), f"{name!r} moves units to the arms that look best"
 
 
