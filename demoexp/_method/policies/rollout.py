@@ -171,12 +171,17 @@ def rollout(
     rng: np.random.Generator,
     *,
     reps: int,
-    batch_size: int = 1,
+    batch_size: int | Ints = 1,
     trace: bool = True,
     view: View | None = None,
 ) -> Log:
-    """Run `reps` experiments to the horizon. `trace` keeps each pull's statistic."""
-    ends = batch_ends(design.horizon, batch_size)
+    """Run `reps` experiments to the horizon. `trace` keeps each pull's statistic.
+
+    For unequal batches, `batch_size` is an array of the units at which they end.
+    """
+    ends = (
+        batch_size if isinstance(batch_size, np.ndarray) else batch_ends(design.horizon, batch_size)
+    )
     setup = _Setup(design, draw, view or (lambda arms: arms), rng, reps)
     if isinstance(policy, Lottery):
         return _lottery_rollout(policy, setup, ends)
