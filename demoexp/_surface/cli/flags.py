@@ -13,12 +13,12 @@ import json
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..._method.core.errors import InputError, listing
-from ..._method.tests.winner import Winner
+from ..._method.registry import as_test
 from ..._workflow.design.reading import Reading
 from ..._workflow.design.study import Study
 from ..._workflow.output.files import replacing
@@ -104,9 +104,10 @@ def arguments(flags: argparse.Namespace) -> dict[str, Any]:
     if "sd" in given:  # a lone column's name may hold an equals sign
         given["sd"] = given["sd"][0] if len(given["sd"]) == 1 else _by_outcome(given["sd"], "--sd")
     if given.pop("futility", False):
-        if given.get("test", Winner.name) != Winner.name:
+        test: Any = as_test(given.get("test", "winner"))
+        if not hasattr(test, "futility"):
             raise InputError("Only the test 'winner' takes --futility. Pass --test winner.")
-        given["test"] = Winner(futility=True)
+        given["test"] = replace(test, futility=True)
     return given
 
 # %% ../../../nbs/surface/cli/00_flags.ipynb #67958add
