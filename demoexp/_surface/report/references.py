@@ -18,6 +18,8 @@ Armitage, P., McPherson, C. K. and Rowe, B. C. (1969). Repeated significance tes
     data. Journal of the Royal Statistical Society A 132, 235–244.
 Audibert, J.-Y. and Bubeck, S. (2009). Minimax policies for adversarial and stochastic bandits.
     Conference on Learning Theory.
+Berger, R. L. (1982). Multiparameter hypothesis testing and acceptance sampling. Technometrics 24,
+    295–300.
 Bian, J. and Jun, K.-S. (2022). Maillard sampling: Boltzmann exploration done optimally.
     International Conference on Artificial Intelligence and Statistics, 54–72.
 Bloom, H. S. (1995). Minimum detectable effects: a simple way to report the statistical power of
@@ -37,6 +39,8 @@ Dunnett, C. W. (1955). A multiple comparison procedure for comparing several tre
 Eldridge, S. M., Ashby, D. and Kerry, S. (2006). Sample size for cluster randomized trials: effect
     of coefficient of variation of cluster size and analysis method. International Journal of
     Epidemiology 35, 1292–1300.
+Good, I. J. (1953). The population frequencies of species and the estimation of population
+    parameters. Biometrika 40, 237–264.
 Greenewald, K., Tewari, A., Murphy, S. and Klasnja, P. (2017). Action centered contextual bandits.
     Advances in Neural Information Processing Systems 30.
 Hadad, V., Hirshberg, D. A., Zhan, R., Wager, S. and Athey, S. (2021). Confidence intervals for
