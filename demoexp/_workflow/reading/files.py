@@ -207,6 +207,7 @@ def read_table(
     clues: str | None = None,
     keys: Sequence[Hashable] = (),
     rest: bool = False,
+    may_be_empty: bool = False,
     na_values: NaValues = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -231,6 +232,8 @@ def read_table(
         Those columns that hold ids, times or counts, where 99 is an ordinary value.
     rest : bool
         Whether to return all other columns too, as they are written, and all in the file's order.
+    may_be_empty : bool
+        Whether to accept a table that has column names but no rows.
     na_values : value, list of values, or mapping from column to either, optional
         What stands for a missing value. Such cells come back empty.
     encoding : str, optional
@@ -253,6 +256,8 @@ def read_table(
     request = Request(list(columns), list(text), list(optional), clues, list(keys), rest)
     table = _read_source(source, request, encoding, decimal, sheet)
     if not len(table.frame):
+        if may_be_empty:
+            return table
         raise InputError("The log is empty: it has column names but no rows of data.")
     table = replace(table, decimal=DecimalMark(decimal)) if decimal else table
     settled = request.settled(table.frame)
