@@ -11,6 +11,7 @@ import numpy as np
 from .clusters import block_of_row, linearise, total_by
 from ..core.logs import Log
 from ..core.streams import Floats, Ints, ratio
+from ..scores.two_values import two_values
 
 # %% ../../../nbs/method/adjustment/05_covariates.ipynb #e0445fa6
 def fill_gaps(covariates: Floats, *, fixed: bool) -> Floats:
@@ -152,4 +153,6 @@ def adjust(log: Log, size: Floats | None = None, covariates: Floats | None = Non
             filled = np.stack([linearise(log, column, size) for column in columns], axis=2)
         x = residualise(log, x, filled)
     outcome = x * log.unit + log.design.threshold_of(log.arm)
-    return replace(log, design=replace(log.design, bounds=None), outcome=outcome)
+    was_binary = log.design.was_binary or bool(two_values(log).binary[:, -1].all())
+    design = replace(log.design, bounds=None, was_binary=was_binary)
+    return replace(log, design=design, outcome=outcome)

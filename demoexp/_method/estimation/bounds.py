@@ -43,6 +43,7 @@ def _events(found: Differences, sign: int) -> tuple[Floats, Floats]:
 def distance(found: Differences, b: Floats, sign: int) -> Floats:
     """From each plain effect to its bound on the side of `sign`, which fails with chance Φ(-b)."""
     reach = np.where(found.error > 0, _reach(b, *_shape(found, sign)), np.inf)
+    reach = reach / (found.lower_credit if sign < 0 else found.upper_credit)
     away, towards = _events(found, sign)
     least = np.where(away > 0, special.betaincinv(away, towards + 1, special.ndtr(-b)), 0.0)
     exact = (ratio(away, found.own.n) - least) * (found.high - found.low)
@@ -51,7 +52,7 @@ def distance(found: Differences, b: Floats, sign: int) -> Floats:
 
 def normal_score(found: Differences) -> Floats:
     """The `b` at which each lower bound is 0: the evidence that the arm works."""
-    z = _score(ratio(found.value, found.error), *_shape(found, -1))
+    z = _score(ratio(found.value, found.error) * found.lower_credit, *_shape(found, -1))
     wins, losses = _events(found, -1)
     rate = np.clip(-found.low / (found.high - found.low), 0, 1)
     exact = -special.ndtri(np.where(wins > 0, special.betainc(wins, losses + 1, rate), 1.0))

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..core.logs import Log
 from ..core.rounding import ROUNDING
-from ..core.streams import Bools, Floats, Ints, ratio
+from ..core.streams import Bools, Floats, Ints, distinct, ratio
 from ..schedule.blocks import within_batches
+from ..scores.rare_events import final_shapes, own_credits
 from ..scores.skew import skewness
+from ..scores.two_values import binary_run, rows_before
 
 # %% ../../../nbs/method/estimation/00_differences.ipynb #3e2ca861
 @dataclass(frozen=True, eq=False)
@@ -31,8 +33,10 @@ class _Cells:
 
 
 def _gather(log: Log, key: Ints, used: Bools) -> _Cells:
-    keys, entry = np.unique(key[used], return_inverse=True)
-    x, count = log.excess[used], log.counted(np.ones(used.shape))[used]
+    rows = slice(None) if used.all() else used.ravel()
+    keys, entry = distinct(key.ravel()[rows])
+    x = log.excess.ravel()[rows]
+    count = log.counted(np.ones(used.shape)).ravel()[rows]
     origin = np.zeros(len(keys))
     origin[entry] = x  # measured from one of its own values, a constant arm has no variance at all
     x = x - origin[entry]
@@ -109,17 +113,13 @@ def _against_control(log: Log, used: Bools, cell: Ints) -> tuple[Side, Side, Flo
     return side(own, other.n / n), side(other, -own.n / n), information.reshape(shape)
 
 # %% ../../../nbs/method/estimation/00_differences.ipynb #bc1c8f63
-def _two_ends(log: Log, used: Bools) -> tuple[Floats, Floats]:
-    """The two values of each replication's outcome, as columns; NaN unless it is binary."""
-    ends = np.broadcast_to(log.design.finite_bounds or np.nan, (log.reps, 2))
+def _two_ends(log: Log, rows: Ints) -> tuple[Floats, Floats]:
+    """The two values of each replication's first `rows`, as columns; NaN unless it is binary."""
+    low, high, run = binary_run(log.outcome, log.design.bounds)
+    binary = rows[:, None] <= run
     if log.design.bounds is None:
-        low = log.outcome.min(axis=1, where=used, initial=np.inf)
-        high = log.outcome.max(axis=1, where=used, initial=-np.inf)
-        guessed = ((low == 0) & (high == 1)) | ((low == -1) & (high == 0))
-        ends = np.where(guessed, [low, high], np.nan).T
-    on_either = (log.outcome == ends[:, :1]) | (log.outcome == ends[:, 1:])
-    ends = np.where(on_either.all(axis=1, where=used, keepdims=True), ends, np.nan)
-    return ends[:, :1], ends[:, 1:]
+        binary &= rows[:, None] > rows_before(log.outcome != log.outcome[:, :1])
+    return np.where(binary, low, np.nan), np.where(binary, high, np.nan)
 
 
 def _steadied(side: Side, other: Side, low: Floats, high: Floats) -> Side:
@@ -148,6 +148,8 @@ class Differences:
     information: Floats  # 0 for a control, and for an arm that never met its own
     low: Floats  # the arm's lowest and highest possible excess if the outcome is binary, else NaN
     high: Floats
+    lower_credit: Floats  # the share of the evidence for a high mean that few events leave
+    upper_credit: Floats  # and of that for a low one
     cells: int
     wary: bool  # whether the common skewness is taken to be a standard error worse than it looks
 
@@ -199,6 +201,17 @@ class Differences:
         )
 
 # %% ../../../nbs/method/estimation/00_differences.ipynb #8be99432
+def _credits(log: Log, used: Bools, may_hide: Bools) -> tuple[Floats, Floats]:
+    """The discounts for rare events on each arm's lower bound and on its upper one."""
+    if log.design.was_binary or not may_hide.any():
+        whole = np.ones((log.reps, log.design.k))
+        return whole, whole
+    arms = final_shapes(log, used)
+    lower = own_credits(arms, log.design)
+    upper = own_credits(arms.mirrored(), log.design)
+    return np.where(may_hide, lower, 1.0), np.where(may_hide, upper, 1.0)
+
+
 def differences(
     log: Log, rows: Ints | None = None, period: Ints | None = None, *, wary: bool = True
 ) -> Differences:
@@ -209,7 +222,8 @@ def differences(
     """
     design = log.design
     last = np.full(log.reps, log.rounds) if rows is None else rows
-    used, cell = np.arange(log.rounds) < last[:, None], np.zeros(log.rounds, dtype=np.intp)
+    used = np.arange(log.rounds) < last[:, None]
+    cell = np.zeros(log.rounds, dtype=np.intp)
     if design.control is None:
         own, control, information = _against_threshold(log, used)
     else:
@@ -217,7 +231,7 @@ def differences(
         if log.stratum is not None:
             cell = cell * (int(log.stratum.max()) + 1) + log.stratum
         own, control, information = _against_control(log, used, cell)
-    ends = _two_ends(log, used)
+    ends = _two_ends(log, last)
     low, high = ((end - design.threshold) / log.unit for end in ends)
     return Differences(
         _steadied(own, control, low, high),
@@ -225,6 +239,7 @@ def differences(
         information,
         low,
         high,
-        cells=1 + int(np.count_nonzero(np.diff(np.sort(cell)))),
+        *_credits(log, used, np.isnan(ends[0])),
+        cells=len(distinct(cell)[0]),
         wary=wary,
     )

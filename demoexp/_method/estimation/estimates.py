@@ -149,9 +149,9 @@ class Estimates:
 
     @cached_property
     def error(self) -> Floats:
-        """The standard errors, widened as a 95% interval is for few degrees of freedom."""
+        """The standard errors, widened as a 95% interval is by few degrees of freedom or events."""
         wider = special.stdtrit(np.maximum(self.found.freedom, 1), 0.975) / special.ndtri(0.975)
-        return np.asarray(self.found.error * wider * self.log.unit)
+        return np.asarray(self.found.error * wider / self.found.lower_credit * self.log.unit)
 
     @cached_property
     def estimate(self) -> Floats:

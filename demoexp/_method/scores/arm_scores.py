@@ -11,9 +11,10 @@ import numpy as np
 from ..core.logs import Log, once_per_log
 from ..core.streams import Floats, ratio
 from ..core.summaries import running_moments
-from ..schedule.looks import Schedule, schedule, stage_weights
+from ..schedule.looks import Schedule, overruled, schedule, set_aside, stage_weights
 from .contrasts import Contrast, compare_arms
 from .lottery_scores import lottery_contrasts
+from .rare_events import arm_credits, believed
 from .threshold_scores import threshold_scores
 from .two_values import two_values
 
@@ -65,7 +66,12 @@ def _control_scores(log: Log, plan: Schedule) -> tuple[Floats, Floats, Floats]:
     most = np.where(log.design.treated & (welch > 0), np.inf, -np.inf)
     if log.design.threshold.any():
         most = np.minimum(most, _allowed_by_margin(plan.regroup(log), plan, score, information))
-    z = np.where(w > 0, np.minimum(Contrast(*sums).z, most), -np.inf)
+    z = Contrast(*sums).z
+    if plan.staged:
+        kept = ~set_aside(parts[0], parts[1])
+        z = overruled(z, Contrast(*((part * kept).cumsum(axis=1) for part in parts)).z)
+    z = believed(z, arm_credits(log, plan.batches[plan.looks]))
+    z = np.where(w > 0, np.minimum(z, most), -np.inf)
     return z, np.minimum(ratio(score, np.sqrt(np.maximum(welch, pooled))), most), information
 
 # %% ../../../nbs/method/scores/35_arm_scores.ipynb #69282506
@@ -83,5 +89,5 @@ def arm_scores(log: Log) -> Scores:
     """Each arm's evidence at each look of `schedule(log)`, which must have one."""
     plan = schedule(log)
     if log.design.control is None:
-        return Scores(*threshold_scores(plan.regroup(log), plan))
+        return Scores(*threshold_scores(log, plan))
     return Scores(*_control_scores(log, plan))

@@ -18,6 +18,7 @@ from ..estimation.estimates import estimates
 from ..schedule.blocks import blocks_of
 from ..scores.contrasts import degenerate
 from ..scores.pooled_scores import control_path, threshold_weights
+from ..scores.rare_events import believed, pooled_credit
 from ..scores.skew import skewness, standardised, studentised
 from ..scores.two_values import two_values
 from .base import Evidence, Test, peak
@@ -93,6 +94,9 @@ def _binary_path(log: Log) -> _Path:
     return _Path(z, _fraction(log, damping), np.arange(len(log.ends)), y, gamma)
 
 # %% ../../../nbs/method/tests/15_predictable.ipynb #3ab325ec
+_HARMLESS = 1.0
+
+
 def _against_threshold(log: Log, caution: float, cap: float) -> _Path:
     low, high, binary, varied = two_values(log)
     binary = binary & (low < log.design.threshold.min()) & (log.design.threshold.max() < high)
@@ -116,7 +120,9 @@ def _against_control(log: Log) -> _Path:
     usable = two_values(log).varied[:, looks]
     if log.design.threshold.any():
         usable = usable & ~degenerate(log)[..., log.design.treated].all(axis=2)
-    z, fraction = np.where(usable, found.z, -np.inf), log.elapsed[looks] / log.design.horizon
+    z = np.maximum(believed(found.z, pooled_credit(log, looks)), np.minimum(found.z, _HARMLESS))
+    z = np.where(usable, z, -np.inf)
+    fraction = log.elapsed[looks] / log.design.horizon
     return _Path(z, fraction, looks, found.terms, steadiness=found.steadiness)
 
 # %% ../../../nbs/method/tests/15_predictable.ipynb #7a61bba2

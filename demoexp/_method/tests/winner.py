@@ -28,6 +28,7 @@ from demoexp._method.multiplicity.spending import (
 )
 from ..schedule.looks import schedule
 from ..scores.arm_scores import arm_scores
+from ..scores.two_values import two_values
 from .base import Evidence, Test
 from demoexp._method.tests.diagnostics import (
     LEFT_OUT,
@@ -66,8 +67,7 @@ def _left_skewed(log: Log) -> Bools:
     arms, arm = final_moments(log), log.arm.astype(np.intp)
     mean, sd = (np.take_along_axis(each, arm, axis=1) for each in (arms.mean, arms.sd()))
     cubes = log.counted(ratio(log.excess - mean, sd) ** 3).sum(axis=1)
-    low, high = log.outcome.min(axis=1, keepdims=True), log.outcome.max(axis=1, keepdims=True)
-    binary = ((log.outcome == low) | (log.outcome == high)).all(axis=1)
+    binary = two_values(log).binary[:, -1]
     return np.asarray((cubes < -2 * np.sqrt(6 * log.units[-1])) & ~binary)
 
 # %% ../../../nbs/method/tests/12_winner.ipynb #e152caa9
@@ -330,6 +330,9 @@ class Winner(Test):
         )
         promise = super().promise(design)
         return promise.replace(Winner.guarantee, once) if design.fixed else promise
+
+    def assumes_whole_waves(self, log: Log) -> bool:
+        return not self.any_look and schedule(log).staged
 
     def withstands_drift(self, log: Log) -> bool:
         return log.design.control is not None and len(schedule(log).batches) > 1
