@@ -164,7 +164,7 @@ def _kill_migrations(path: Path, kills: int, rng: np.random.Generator) -> Counte
         with closing(sqlite3.connect(path)) as db:
             (version,) = db.execute("PRAGMA user_version").fetchone()
         tally["lost"] += returned and not log.equals(new)
-        tally["half done"] += not log.equals(new if version == 2 else old)
+        tally["half done"] += not log.equals(new if version == 3 else old)
     return Counter({("migrate", name): number for name, number in tally.items()})
 
 

@@ -95,7 +95,7 @@ def test_a_path_that_cannot_be_used(tmp_path):
 @pytest.mark.parametrize(
     ("script", "message"),
     [
-        ("PRAGMA user_version = 3", "newer release"),
+        ("PRAGMA user_version = 4", "newer release"),
         ("PRAGMA application_id = 0", "not an experiment"),
         ("DROP TABLE history", "damaged"),
         ("DELETE FROM design", "damaged"),
@@ -205,7 +205,7 @@ def test_classes_of_your_own_are_passed_again(tmp_path):
     + [
         {"test": kind()}
         for name, kind in TESTS.items()
-        if "known" not in name and "oracle" not in name
+        if "known" not in name and "oracle" not in name and not kind.staged
     ]
     + [{"test": dx.tests.MaxLinear(zeta=2, clock="authors")}],
     ids=lambda part: next(iter(part.values())).name,

@@ -86,7 +86,7 @@ def test_migration_keeps_everything_and_invents_nothing(tmp_path):
     log, history, status = exp.log(), exp.history(), exp.status()
     assert log[UNRECORDED].isna().all(axis=None)
     unit = exp.assign()
-    assert query(path, "PRAGMA user_version") == [(2,)]
+    assert query(path, "PRAGMA user_version") == [(3,)]
     exp = dx.Experiment.open(path)
     assert_frame_equal(exp.log()[:-1], log)
     assert_frame_equal(exp.history(), history)
