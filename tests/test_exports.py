@@ -20,6 +20,7 @@ from babel.dates import format_datetime
 
 import demoexp as dx
 from demoexp._surface.cli.main import main
+from demoexp._workflow.reading import files
 from demoexp._workflow.reading import table as limits
 from demoexp._workflow.reading.files import read_table
 from demoexp._workflow.reading.table import Table
@@ -467,9 +468,36 @@ def test_sheets():
     check(book(HEADER, *ROWS, Codebook=codebook, Arms=[["arm", "cost"], ["sms", 1], ["call", 5]]))
 
 
-def test_a_stray_cell_cannot_exhaust_the_memory():
+@pytest.mark.parametrize("corner", [(1_000_000, 16_000), (1_048_576, 1), (20_000, 6_000)])
+def test_a_stray_cell_cannot_exhaust_the_memory(corner):
+    with pytest.raises(dx.InputError, match=f"{corner[0]:,} rows.*stray cells"):
+        analyze(book(HEADER, *ROWS, change=lambda sheet: sheet.cell(*corner, "x")))
+
+
+def test_the_size_that_a_sheet_declares_is_not_trusted():
+    size = rb'dimension ref="[^"]*"'
+    check(stored(book(HEADER, *ROWS), size, b'dimension ref="A1:XFD1048576"'))
+    stray = book(HEADER, *ROWS, change=lambda sheet: sheet.cell(1_048_576, 9_000, "x"))
     with pytest.raises(dx.InputError, match="stray cells"):
-        analyze(book(HEADER, *ROWS, change=lambda sheet: sheet.cell(1_000_000, 16_000, "x")))
+        analyze(stored(stray, size, b'dimension ref="A1:B2"'))
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [("A_x005F_x0041_", "A_x0041_"), ("A_x0041_", "AA"), ("_xD83D__xDE00_", "\U0001f600")]
+    + [("\uf8ff0041", "\uf8ff0041")],
+)
+def test_a_workbooks_escapes_are_undone_once(written, meant):
+    file = stored(book(HEADER, *ROWS), b">sms<", f">{written}<".encode())
+    check(file, LOG.replace("sms", meant))
+
+
+def test_a_label_with_stray_punctuation_is_pointed_out():
+    site = np.where(LOG.index < 30, "North", "North.")
+    result = dx.analyze(LOG.assign(site=site), control="control", strata="site", design="fixed")
+    assert "'North', 'North.'" in " ".join(result.warnings)
+    grades = LOG.replace({"sms": "A+", "call": "A-"})
+    check(grades, grades)
 
 
 # Times
@@ -620,6 +648,26 @@ def test_a_file_that_unpacks_beyond_the_limit(monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 2000)
     with pytest.raises(dx.InputError, match="the most that demoexp reads"):
         analyze(write(bz2.compress(CSV * 100)))
+
+
+def zip_bzip2(data):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_BZIP2) as archive:
+        archive.writestr("log.csv", data)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("pack", [lzma.compress, gzip.compress, zip_bzip2])
+def test_a_small_file_that_unpacks_out_of_all_proportion(monkeypatch, pack):
+    monkeypatch.setattr(files, "_HARMLESS", 10**5)
+    check(write(pack(CSV)))
+    with pytest.raises(dx.InputError, match="500 times its size"):
+        analyze(write(pack(CSV + b"\n" * 10**6)))
+
+
+def test_running_out_of_memory_is_explained(monkeypatch):
+    monkeypatch.setattr(files, "read_delimited", lambda *_: np.empty(2**60, dtype=bool))
+    with pytest.raises(dx.InputError, match="not enough memory to read 'log'"):
+        analyze(write(CSV))
 
 
 @pytest.mark.parametrize("name", ["sheet.csv", "sheet.xlsx"])

@@ -26,11 +26,12 @@ from demoexp._workflow.diagnostics.findings import (
     upper_tail,
 )
 from .timeline import Timeline
+from ..reading.times import rank_numbers
 
 # %% ../../../nbs/workflow/diagnostics/10_drift.ipynb #02cbd178
 def _midranks(values: Floats, count: Floats) -> Floats:
     """The share of the units below each value, counting half of its ties."""
-    code = np.unique(values, return_inverse=True)[1]
+    code = rank_numbers(values)
     ties = np.bincount(code, count) / count.sum()
     return np.asarray((ties.cumsum() - ties / 2)[code])
 
@@ -39,10 +40,12 @@ def _midranks(values: Floats, count: Floats) -> Floats:
 class _Ranks:
     """The centred ranks, summed for each cell and period that has units."""
 
-    of_row: Floats  # each row's mid-rank, not centred
+    arm: Ints
+    block: Ints
     cell: Ints
     period: Ints
     n: Floats
+    mean: Floats  # of the mid-ranks, not centred
     total: Floats
     squares: Floats  # by cell: what multiplies the shape's squares in (2)
     cubes: Floats  # and its cubes
@@ -52,12 +55,24 @@ class _Ranks:
         ranks = _midranks(line.outcome, line.count)
         r = line.centred(ranks, line.cell)
         r[np.abs(r) < 1e-12] = 0  # a guard: a constant cell leaves rounding error
-        n, r2, r3 = (sums(line.cell, line.count * x) for x in (1, r * r, r * r * r))
         entry = crossed(line.cell, line.period)
-        cell, period = np.empty((2, entry.max() + 1), dtype=np.intp)
-        cell[entry], period[entry] = line.cell, line.period
-        totals = sums(entry, line.count), sums(entry, line.count * r)
-        return cls(ranks, cell, period, *totals, ratio(r2, n - 1), ratio(n * r3, (n - 1) * (n - 2)))
+        row = np.empty(entry.max() + 1, dtype=np.intp)  # any one of each entry's rows
+        row[entry] = np.arange(len(entry))
+        cell = line.cell[row]
+        units = sums(entry, line.count)
+        n = sums(cell, units)
+        weighted = line.count * r
+        return cls(
+            arm=line.arm[row],
+            block=line.block[row],
+            cell=cell,
+            period=line.period[row],
+            n=units,
+            mean=sums(entry, line.count * ranks) / units,
+            total=sums(entry, weighted),
+            squares=ratio(sums(line.cell, weighted * r), n - 1),
+            cubes=ratio(n * sums(line.cell, weighted * r * r), (n - 1) * (n - 2)),
+        )
 
     def moments(self, shape: Floats) -> tuple[float, float, float]:
         """D for a shape with one value for each period, and its second and third moments."""
@@ -91,16 +106,21 @@ _TRIFLE = 0.1
 
 def _biases(line: Timeline, ranks: _Ranks, drift: Floats) -> Floats:
     """Each arm's bias (1) in standard errors, from each period's drift; 0 if trifling."""
-    control, n = np.asarray(line.design.control), line.table().sum(axis=0)
+    control = np.asarray(line.design.control)
+    n = sums(ranks.arm, ranks.n, line.design.k)
+
+    def centred(values: Floats) -> Floats:
+        means = sums(ranks.block, ranks.n * values) / sums(ranks.block, ranks.n)
+        return np.asarray(values - means[ranks.block])
 
     def lead(values: Floats) -> Floats:
-        means = ratio(line.table(values).sum(axis=0), n)
+        means = ratio(sums(ranks.arm, ranks.n * values, line.design.k), n)
         return np.asarray(np.abs(means - means[control]))
 
-    f = line.centred(drift[line.period], line.block)
+    f = centred(drift[ranks.period])
     information = ratio(n * n[control], n + n[control])
-    z = lead(f) * np.sqrt(ratio(information, np.asarray(line.count @ f**2 / line.units)))
-    return np.asarray(z * (lead(f) > _TRIFLE * lead(line.centred(ranks.of_row, line.block))))
+    z = lead(f) * np.sqrt(ratio(information, np.asarray(ranks.n @ f**2 / line.units)))
+    return np.asarray(z * (lead(f) > _TRIFLE * lead(centred(ranks.mean))))
 
 
 def _most_biased(line: Timeline, ranks: _Ranks) -> int | None:
@@ -148,9 +168,13 @@ def _places(line: Timeline) -> tuple[Floats, Floats, Floats] | None:
 
     None if every arm appears near both ends of its blocks, as in most logs.
     """
-    rows = pd.DataFrame({"block": line.block, "n": line.count})
-    through = rows.groupby("block")["n"].cumsum().to_numpy()
-    size, cells = sums(line.block, line.count)[line.block], line.cell.max() + 1
+    if line.block.any():
+        through = pd.Series(line.count).groupby(line.block).cumsum().to_numpy()
+        size = sums(line.block, line.count)[line.block]
+    else:
+        through = line.count.cumsum()
+        size = np.full(len(through), line.units)
+    cells = line.cell.max() + 1
     ends = through - line.count < _GAP * size, size - through < _GAP * size
     if all(np.bincount(line.cell[near], minlength=cells).all() for near in ends):
         return None

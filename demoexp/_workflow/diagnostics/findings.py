@@ -98,9 +98,15 @@ def would_work(records: Records, control: Ints | None, argument: str, codes: Int
     block = _periods(codes, records.weights) if argument == "time" else codes
     if argument == "strata" and records.batch is not None:
         block = crossed(block, _periods(records.batch, records.weights))
-    block = crossed(crossed(block, records.stratum), control[arm])
-    controlled = sums(block, 1.0 * (control[arm] == arm))[block] > 0
-    kept = sums(arm, records.weights * controlled)
+    if records.stratum is not None:
+        block = crossed(block, records.stratum)
+    if np.ptp(control):  # each subgroup has its own
+        block = crossed(block, control[arm])
+    controlled = np.zeros(block.max() + 1, dtype=bool)
+    controlled[block[control[arm] == arm]] = True
+    if controlled.all():
+        return True
+    kept = sums(arm, records.weights * controlled[block])
     return bool((kept >= _KEPT * sums(arm, records.weights)).all())
 
 # %% ../../../nbs/workflow/diagnostics/00_findings.ipynb #bcdfe113

@@ -80,11 +80,12 @@ def _starved(log: Log, control: int) -> float | None:
     if n[0] < _ENOUGH or len(arms) < 2:
         return None
     values, code = np.unique(outcome[arm == control], return_inverse=True)
-    event = np.isin(arm, arms) & (
-        outcome != values[np.bincount(code, count[arm == control]).argmax()]
-    )
-    own = float(count[event & (arm == control)].sum())
-    if own >= min(_ENOUGH, n[0] / 4) or not event.any():
+    ties = np.bincount(code, count[arm == control])
+    own = float(ties.sum() - ties.max())
+    if own >= min(_ENOUGH, n[0] / 4):
+        return None
+    event = np.isin(arm, arms) & (outcome != values[ties.argmax()])
+    if not event.any():
         return None
     hopeless = count[event].sum() * n[0] / n.sum() < _FEWEST_EXPECTED
     bottleneck = np.ptp(outcome[event]) > 0 and n[1:].max() >= _LOPSIDED * n[0]

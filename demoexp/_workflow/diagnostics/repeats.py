@@ -224,6 +224,16 @@ class _Repeats:
 _NEARLY_ALWAYS = 0.9
 
 
+def _mixes_arms(column: Column, row: Ints, arm: Ints) -> bool:
+    """A quick look at whether too many of these rows are outside their value's commonest arm."""
+    shape = (len(column.sizes) + 1, arm.max() + 1)
+    if shape[0] * shape[1] > len(row):
+        return False
+    place = (column.codes[row] + 1) * shape[1] + arm
+    table = np.bincount(place, minlength=shape[0] * shape[1]).reshape(shape)[1:]
+    return bool(table.max(axis=1).sum() < _NEARLY_ALWAYS * table.sum())
+
+
 def _assigned_whole(found: _Repeats, control: int | None, fixed: bool) -> bool:
     """Whether the column's values look like the units of assignment."""
     arm, again, shares = found.arm, found.again, np.bincount(found.arm) / len(found.arm)
@@ -329,14 +339,18 @@ def repeat_findings(
     units = np.flatnonzero(records.observed)
     if records.count is not None:  # a row of counts may have given several records
         units = units[_firsts(crossed(np.asarray(records.row)[units], None))]
+    row = np.asarray(records.row)[units]
+    arm = treatment[records.arm[units]]
     clusters, torn = [], []
     for column in columns:
-        if column.sizes.max(initial=0) < 2:
+        if column.sizes.max(initial=0) < 2 or not len(units):
+            continue
+        identifier = is_identifier(column)
+        if not identifier and records.cluster is None and _mixes_arms(column, row, arm):
             continue
         found = _Repeats.of(column, records, units, treatment)
         if not found.again.any():
             continue
-        identifier = is_identifier(column)
         cause = _cause(found, identifier, usual, fixed)
         if not (cause or identifier) or _restates_design(found):
             continue

@@ -17,6 +17,7 @@ from ..._method.core.logs import Design, Log
 from ..._method.core.streams import Floats, Ints
 from .findings import PERIODS, crossed, would_work
 from .order import grouped_by_arm, sorted_by_outcome, unused_times
+from ..reading.times import rank_numbers
 from ..records.records import Records
 
 # %% ../../../nbs/workflow/diagnostics/08_timeline.ipynb #04968d35
@@ -57,7 +58,7 @@ class Timeline:
     @cached_property
     def period(self) -> Ints:
         """Each row's period, from 0. None is empty."""
-        return crossed((self.before * PERIODS // self.units).astype(np.intp), None)
+        return rank_numbers((self.before * PERIODS / self.units).astype(np.intp))
 
     @cached_property
     def cell(self) -> Ints:

@@ -103,13 +103,15 @@ def _labelled(table: Table, column: Hashable, request: Request) -> "pd.Series[An
 
 def apply_codes(table: Table, request: Request, na_values: NaValues) -> Table:
     """Empty the cells that hold one of the user's codes, then put on the file's value labels."""
+    if na_values is None and not table.labels:
+        return table
     table = replace(table, frame=table.frame.copy(deep=False))
     for column, codes in _by_column(na_values, table, request).items():
         if codes and (coded := _coded(table, column, codes, request.is_text(column))).any():
-            table.frame[column] = table.frame[column].mask(coded)
+            table.put(column, table.frame[column].mask(coded))
     for column in table.labels:
         if column in request.named or request.rest:
-            table.frame[column] = _labelled(table, column, request)
+            table.put(column, _labelled(table, column, request))
     return table
 
 # %% ../../../nbs/workflow/reading/22_codes.ipynb #33383da4
@@ -134,7 +136,10 @@ def _below_the_floor(values: Floats) -> list[float]:
 
 def _far_out(values: Floats) -> list[float]:
     """Return the usual codes that lie away from the rest."""
-    usual = pd.Series(values).isin([*_USUAL_CODES, *_USUAL_CODES.astype(np.float32).tolist()])
+    known = [*_USUAL_CODES, *_USUAL_CODES.astype(np.float32).tolist()]
+    if not len(values) or not np.isin([values.min(), values.max()], known).any():
+        return []
+    usual = pd.Series(values).isin(known)
     rest, found = values[~usual], []
     if not len(rest) or not usual.any():
         return []
@@ -162,6 +167,8 @@ def suspects(values: Floats) -> list[float]:
     """Return the values that look like codes."""
     values = values[np.isfinite(values)]
     found = _far_out(values)
+    if not (values < 0).any():
+        return sorted(found)
     return sorted(found + _below_the_floor(values[~np.isin(values, found)]))
 
 

@@ -38,21 +38,34 @@ def _natural(label: object) -> tuple[object, ...]:
     return (1, [Decimal(run) if i % 2 else run for i, run in enumerate(runs)], text, kind)
 
 # %% ../../../nbs/workflow/reading/20_columns.ipynb #e75fda52
+_PUNCTUATION = ".,;:'\"`_\u2018\u2019\u201c\u201d"  # at either end; "A+" and "Buy!" are meant
+
+
+def _likeness(name: Hashable) -> tuple[str, object]:
+    """How a label may differ from its lookalikes, and what they share."""
+    if (number := _number(name)) is not None:
+        return "spell the same number", number
+    text = fold(name).replace(" ", "")
+    return "differ only in case or spacing", text.strip(_PUNCTUATION) or text
+
+
 def _lookalikes(column: Hashable, names: list[Hashable]) -> list[str]:
-    groups: dict[object, list[Hashable]] = defaultdict(list)
+    groups: dict[tuple[str, object], list[Hashable]] = defaultdict(list)
     for name in names:
-        number, text = _number(name), fold(name)
-        groups[text.replace(" ", "") if number is None else number].append(name)
+        groups[_likeness(name)].append(name)
+    alike: dict[str, list[str]] = defaultdict(list)
+    for (how, shared), group in groups.items():
+        if len(group) > 1:
+            if isinstance(shared, str) and len({fold(x).replace(" ", "") for x in group}) > 1:
+                how = "differ only in case, spacing or punctuation"
+            alike[how].append(listing(group, 4))
     notes = []
-    for kind, how in [(str, "differ only in case or spacing"), (Decimal, "spell the same number")]:
-        alike = [group for key, group in groups.items() if len(group) > 1 and isinstance(key, kind)]
-        if alike:
-            shown = "; ".join(listing(group, 4) for group in alike[:5])
-            more = f"; and {len(alike) - 5:,} more sets" if len(alike) > 5 else ""
-            notes.append(
-                f"Some labels in column {column!r} {how}: {shown}{more}. They were kept apart; "
-                "if they mean the same, spell them alike."
-            )
+    for how, sets in sorted(alike.items()):
+        more = f"; and {len(sets) - 5:,} more sets" if len(sets) > 5 else ""
+        notes.append(
+            f"Some labels in column {column!r} {how}: {'; '.join(sets[:5])}{more}. They were kept "
+            "apart; if they mean the same, spell them alike."
+        )
     return notes
 
 

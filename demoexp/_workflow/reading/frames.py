@@ -228,7 +228,7 @@ def read_spss(source: Path | bytes, request: Request) -> Table:
         table.labels[name] = about.variable_value_labels.get(column, {})
         for span in about.missing_ranges.get(column, []):
             absent = raw[column].between(span["lo"], span["hi"])
-            table.frame[name] = table.frame[name].mask(absent)
+            table.put(name, table.frame[name].mask(absent))
             if name in request.named:
                 _declared(table, name, raw[column][absent])
     return table

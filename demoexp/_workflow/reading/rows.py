@@ -167,7 +167,9 @@ def _is_caption(cell: str, below: "pd.Series[Any]", is_key: bool) -> bool:
     sample = below.iloc[:HEAD_ROWS]
     forms = {form for form in map(_form, sample) if "0" in form} if is_key else set()
     regular = bool(forms) or not sample.astype(str).is_unique
-    return regular and _form(cell) not in forms and not below.isin([cell]).any()
+    if not regular or _form(cell) in forms or sample.isin([cell]).any():
+        return False
+    return not below.isin([cell]).any()
 
 
 def _is_header(table: Table, request: Request, row: int) -> bool:

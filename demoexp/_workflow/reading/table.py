@@ -69,6 +69,12 @@ class Table:
     from_file: bool = False
     labels: dict[Hashable, dict[Any, str]] = field(default_factory=dict)
     codes: dict[Hashable, list[float]] = field(default_factory=dict)
+    _distinct: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def put(self, column: Hashable, cells: "pd.Series[Any]") -> None:
+        """Replace a column."""
+        self.frame[column] = cells
+        self._distinct.pop(column, None)
 
     def where(self, positions: ArrayLike) -> str:
         """Name the rows at `positions` (or under a Boolean mask) as the user sees them."""
@@ -120,14 +126,17 @@ class Distinct:
 
     @classmethod
     def of(cls, table: Table, column: Hashable) -> "Distinct":
-        """Find the distinct values of a column."""
-        try:
-            codes, values = pd.factorize(table.frame[column])
-        except (TypeError, NotImplementedError):
-            raise InputError(
-                f"Column {column!r} holds lists or other containers. Put one value in each cell."
-            ) from None
-        return cls(table, column, codes, values.tolist())
+        """Find the distinct values of a column. The table remembers them."""
+        if column not in table._distinct:
+            try:
+                codes, values = pd.factorize(table.frame[column])
+            except (TypeError, NotImplementedError):
+                cure = "Put one value in each cell."
+                raise InputError(
+                    f"Column {column!r} holds lists or other containers. {cure}"
+                ) from None
+            table._distinct[column] = (codes, values.tolist())
+        return cls(table, column, *table._distinct[column])
 
     def rows(self, positions: Sequence[int]) -> NDArray[np.bool_]:
         """Mark the rows that hold the values at `positions`."""
@@ -144,7 +153,9 @@ class Distinct:
 # %% ../../../nbs/workflow/reading/00_table.ipynb #bcab5f59
 def fold(value: object) -> str:
     """Reduce a name to what remains when case, spacing and invisible marks are ignored."""
-    text = normalize("NFKC", str(value)).replace("\ufeff", "").replace("\u200b", "")
+    text = str(value)
+    if not text.isascii():
+        text = normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(text.casefold().split())
 
 
