@@ -118,7 +118,8 @@ def _two_ends(log: Log, rows: Ints) -> tuple[Floats, Floats]:
     low, high, run = binary_run(log.outcome, log.design.bounds)
     binary = rows[:, None] <= run
     if log.design.bounds is None:
-        binary &= rows[:, None] > rows_before(log.outcome != log.outcome[:, :1])
+        varied = rows[:, None] > rows_before(log.outcome != log.outcome[:, :1])
+        binary = varied & (run == log.rounds)
     return np.where(binary, low, np.nan), np.where(binary, high, np.nan)
 
 

@@ -65,5 +65,5 @@ def two_values(log: Log) -> TwoValues:
     varied = log.ends > rows_before(log.outcome != log.outcome[:, :1])
     binary = log.ends <= rows
     if log.design.bounds is None:
-        binary &= varied & (log.units >= _ENOUGH)
+        binary &= varied & (log.units >= _ENOUGH) & (rows == log.rounds)
     return TwoValues(low, high, binary, varied)

@@ -41,6 +41,7 @@ from demoexp._method.tests.diagnostics import (
     Labels,
     skewed,
     tolerated_skew,
+    unseen_tail,
     zero_variance,
 )
 from .dunnett import dunnett, dunnett_bounds, margin_bounds
@@ -263,6 +264,8 @@ class _MaxTest(Test):
                 + " If no assignment depended on an outcome, pass design='fixed'."
                 * (log.design.control is not None)
             )
+        winners = np.asarray(evidence.arm_pvalues)[0] <= log.design.alpha
+        yield from unseen_tail(log, labels, winners, discounts=False)
         yield from super().diagnose(log, evidence, labels)
 
     def describe(self, design: Design) -> str:

@@ -18,7 +18,7 @@ from ..estimation.estimates import estimates
 from ..schedule.blocks import blocks_of
 from ..scores.contrasts import degenerate
 from ..scores.pooled_scores import control_path, threshold_weights
-from ..scores.rare_events import believed, pooled_credit
+from ..scores.rare_events import believed, cost_credit, pooled_credit
 from ..scores.skew import skewness, standardised, studentised
 from ..scores.two_values import two_values
 from .base import Evidence, Test, peak
@@ -26,9 +26,11 @@ from demoexp._method.tests.diagnostics import (
     FEW_UNITS,
     Labels,
     few_events,
+    held_back_by_events,
     single_rows,
     small_sample,
     unseen_loss,
+    unseen_tail,
     zero_variance,
 )
 
@@ -97,12 +99,17 @@ def _binary_path(log: Log) -> _Path:
 _HARMLESS = 1.0
 
 
+def _discounted(z: Floats, share: Floats) -> Floats:
+    return np.asarray(np.maximum(believed(z, share), np.minimum(z, _HARMLESS)))
+
+
 def _against_threshold(log: Log, caution: float, cap: float) -> _Path:
     low, high, binary, varied = two_values(log)
     binary = binary & (low < log.design.threshold.min()) & (log.design.threshold.max() < high)
     path = _binary_path(log) if binary.all() else _self_normalised(log)
     if not binary.all():
-        path = replace(path, z=_corrected(path.z, np.asarray(path.skew), caution, cap))
+        z = _corrected(path.z, np.asarray(path.skew), caution, cap)
+        path = replace(path, z=_discounted(z, cost_credit(log)))
     if binary.any():
         known = _binary_path(log)
         path = _Path(
@@ -120,8 +127,7 @@ def _against_control(log: Log) -> _Path:
     usable = two_values(log).varied[:, looks]
     if log.design.threshold.any():
         usable = usable & ~degenerate(log)[..., log.design.treated].all(axis=2)
-    z = np.maximum(believed(found.z, pooled_credit(log, looks)), np.minimum(found.z, _HARMLESS))
-    z = np.where(usable, z, -np.inf)
+    z = np.where(usable, _discounted(found.z, pooled_credit(log, looks)), -np.inf)
     fraction = log.elapsed[looks] / log.design.horizon
     return _Path(z, fraction, looks, found.terms, steadiness=found.steadiness)
 
@@ -183,6 +189,9 @@ class _Predictable(Test):
         yield from _doubtful_shape(log, path, labels)
         if evidence.pvalue[0] <= log.design.alpha:
             yield from unseen_loss(log)
+            yield from unseen_tail(log, labels, log.design.treated)
+        else:
+            yield from held_back_by_events(log, labels, log.design.treated)
         if path.steadiness is not None and path.steadiness[0, -1] < _UNSTEADY:
             yield (
                 "The control's share of the units changed over time, so the test discounted its "
@@ -251,9 +260,11 @@ class PooledPredictable(_Predictable):
         )
 
     def stops(self, log: Log) -> Ints:
-        # A simulation wants only the verdict. With three values seen, that is (1) at the last look.
+        # A simulation wants only the verdict. With three values seen, one of them above zero,
+        # that is (1) at the last look.
         start = np.sort(log.outcome[:, :_GLANCE], axis=1)
         general = log.design.control is None and ((np.diff(start) > 0).sum(axis=1) > 1).all()
+        general = general and (start[:, -1] > 0).all()
         if not general or type(self).evaluate is not PooledPredictable.evaluate:
             return super().stops(log)
         damping, scale = threshold_weights(log)

@@ -22,6 +22,7 @@ from demoexp._method.tests.diagnostics import (
     Labels,
     skewed,
     tolerated_skew,
+    unseen_tail,
     zero_variance,
 )
 
@@ -114,6 +115,8 @@ class Bonferroni(Test):
                 "The arms' sizes are uneven. If that is because sampling was adaptive, this test "
                 "does not hold: use 'winner'. If the sizes were planned, pass design='fixed'."
             )
+        winners = np.asarray(evidence.arm_pvalues)[0] <= log.design.alpha
+        yield from unseen_tail(log, labels, winners, discounts=False)
         yield from super().diagnose(log, evidence, labels)
 
 

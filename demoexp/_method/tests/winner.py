@@ -33,11 +33,13 @@ from .base import Evidence, Test
 from demoexp._method.tests.diagnostics import (
     LEFT_OUT,
     Labels,
+    held_back_by_events,
     misfit_counts,
     named,
     small_sample,
     uneven_chances,
     unseen_loss,
+    unseen_tail,
     unused_units,
     zero_variance,
 )
@@ -128,9 +130,12 @@ def diagnose_winner(log: Log, evidence: Evidence, labels: Labels) -> Iterator[st
         period = np.searchsorted(schedule(replace(log, probability=None)).batches, log.batch)
         partly = "The verdict allows for that, but the effects and bounds do not."
         yield from uneven_chances(log, period, partly)
-    yield from _held_back(log, evidence, labels)
+    winners = np.asarray(evidence.arm_pvalues)[0] <= design.alpha
+    few = list(held_back_by_events(log, labels, design.treated & ~winners))
+    yield from few or _held_back(log, evidence, labels)
     if evidence.pvalue[0] <= design.alpha:
         yield from unseen_loss(log)
+        yield from unseen_tail(log, labels, winners if winners.any() else design.treated)
 
 # %% ../../../nbs/method/tests/12_winner.ipynb #9e34aaa6
 _OVERSHOOT = 0.5826
@@ -150,21 +155,30 @@ def _repeated_pvalues(log: Log, z: Floats, information: Floats, start: float) ->
     return continuous_pvalues(z, information / most, min(start / most, 1.0))
 
 # %% ../../../nbs/method/tests/12_winner.ipynb #ab770043
-_HOPELESS, _PATIENCE = 1 / 8, 0.15
+_HOPELESS = 1 / 8
+_HOPELESS_IN_WAVES = 1 / 20
+_PATIENCE = 0.15
+_FEW_WAVES = 25
 
 
 def _hopeless(log: Log, z: Floats, information: Floats, start: float) -> Bools:
     """The looks at which no arm is likely to be named by the horizon."""
-    design, plan, most = log.design, schedule(log), _most_information(log.design)
-    gone, level, tau0 = plan.gone[:, None], design.alpha / z.shape[2], min(start / most, 1.0)
-    if plan.staged:
-        share = gone * (information > 0)
-    else:
-        share = ratio(information, information + most * (1 - gone))
-    last = bisect(lambda c: crossing_chance(c, tau0) > level, [0.0], [40.0], steps=20)
-    least = last * np.sqrt(share) + special.ndtri(_HOPELESS) * np.sqrt(1 - share)
-    hopeful = (np.where(np.isinf(z), 0, z) >= least).any(axis=2)
-    return np.asarray(~hopeful & (plan.gone >= _PATIENCE) & (plan.gone < 1))
+    plan = schedule(log)
+    most = _most_information(log.design)
+    gone = plan.gone[:, None]
+    level = log.design.alpha / z.shape[2]
+    last = bisect(
+        lambda c: crossing_chance(c, min(start / most, 1.0)) > level, [0.0], [40.0], steps=20
+    )
+    share = ratio(information, information + most * (1 - gone))
+    weight = gone if plan.staged else share
+    z = np.where(np.isinf(z), 0, z)
+    # The predictive mean and sd of the final Z, both times the root of `share`.
+    mean = z * (np.sqrt(weight * share) + np.sqrt((1 - weight) * (1 - share)))
+    in_waves = _FEW_WAVES * log.elapsed[0] >= log.design.horizon
+    least = special.ndtri(_HOPELESS_IN_WAVES if in_waves else _HOPELESS)
+    hopeful = mean - last * np.sqrt(share) >= least * np.sqrt(1 - weight)
+    return np.asarray(~hopeful.any(axis=2) & (plan.gone >= _PATIENCE) & (plan.gone < 1))
 
 # %% ../../../nbs/method/tests/12_winner.ipynb #524e2dcb
 def _first(happens: Bools, rows: Ints) -> Ints:
