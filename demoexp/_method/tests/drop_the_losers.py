@@ -30,7 +30,7 @@ from demoexp._method.stages.selection import (
     next_wave,
     who_took_part,
 )
-from demoexp._method.stages.wave_scores import (
+from demoexp._method.stages.wave_sums import (
     WaveSums,
     control_arm,
     plain_score,
@@ -53,7 +53,7 @@ def after_wave(
     if not guardrails:
         return advance(before, taking_part, z)
     guard = np.stack([absent if sums is None else wave_z(sums) for sums in guardrails])
-    harm = np.stack([absent if sums is None else wave_z(sums.negated()) for sums in guardrails])
+    harm = np.stack([absent if sums is None else wave_z(sums.negated) for sums in guardrails])
     return advance(before, taking_part, z, guard[:, :, None], harm[:, :, None])
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #5e427a75
@@ -71,7 +71,7 @@ class OutcomeEffects:
     took_part: Bools  # with the waves along one more axis, in front
 
     def negated(self) -> "OutcomeEffects":
-        return replace(self, waves=[sums.negated() for sums in self.waves])
+        return replace(self, waves=[sums.negated for sums in self.waves])
 
     @cached_property
     def plain(self) -> tuple[Floats, Floats, Floats]:
@@ -109,7 +109,7 @@ class OutcomeEffects:
         start = np.where(crossed, 0.0, -reach)
         bound = bisect(self.crosses, start, start + reach, steps=26)
         bound = np.where(crossed, np.maximum(bound, np.finfo(float).tiny), bound)
-        return np.asarray(np.maximum(np.where(self.crosses(start), bound, -np.inf), least))
+        return np.asarray(np.maximum(np.where(bound > start, bound, -np.inf), least))
 
     @cached_property
     def upper(self) -> Floats:
@@ -372,13 +372,14 @@ def _judge(
             "out the later rows; or, if a wave took several batches, name its column in wave=."
         )
 
-    def sums_of(logs: Sequence[Log | None], wave: int) -> list[WaveSums | None]:
-        return [wave_sums(logs[at : at + each], wave, arms) for at in range(0, len(logs), each)]
+    def by_wave(logs: Sequence[Log | None]) -> list[list[WaveSums | None]]:
+        found = [wave_sums(logs[at : at + each], closed, arms) for at in range(0, len(logs), each)]
+        return [[outcome[wave] for outcome in found] for wave in range(closed)]
 
     standings = [Standing.start(rules, first.reps)]
-    sums = [sums_of(logs, wave) for wave in range(closed)]
-    for wave in range(closed):
-        standings.append(after_wave(standings[-1], sums[wave], sums_of(guardrails, wave)))
+    sums = by_wave(logs)
+    for outcomes, guards in zip(sums, by_wave(guardrails), strict=True):
+        standings.append(after_wave(standings[-1], outcomes, guards))
     looks = np.searchsorted(wave_of_row(first), np.arange(closed), side="right")
     return staged_evidence(History(standings, sums, in_cells), looks.clip(min=1))
 

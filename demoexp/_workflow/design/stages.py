@@ -46,7 +46,7 @@ class Candidates:
         return np.asarray(kinds * (1 - (1 - caps / self.hypotheses) ** each))
 
 # %% ../../../nbs/workflow/design/20_stages.ipynb #c9f1904b
-LAST_WAVE_SLACK = 0.4  # tuned on one good arm among 8, 20 and 50, in two and three waves
+LAST_WAVE_SLACK = 0.28  # tuned on the first four scenarios of the study of stages
 
 
 def default_caps(candidates: Candidates, waves: int) -> tuple[int, ...]:
@@ -54,7 +54,7 @@ def default_caps(candidates: Candidates, waves: int) -> tuple[int, ...]:
     everyone = candidates.hypotheses
     if not candidates.dropping_pays:
         return (everyone,) * (waves - 1)
-    return tuple(round(everyone ** (1 - w / (waves - LAST_WAVE_SLACK))) for w in range(1, waves))
+    return tuple(int(everyone ** (1 - w / (waves - LAST_WAVE_SLACK))) for w in range(1, waves))
 
 # %% ../../../nbs/workflow/design/20_stages.ipynb #0cd3b696
 def wave_weights(candidates: Candidates, sizes: ArrayLike, caps: ArrayLike) -> Floats:
@@ -125,6 +125,7 @@ def staged_test(
     margins: Sequence[bool] = (),
     costs: Mapping[Hashable, float] | None = None,
     alpha: float = 0.05,
+    shape: float = SHAPE,
 ) -> DropTheLosers:
     """The test for a study with these facts. `margins` says which guardrails have one."""
     sizes = _sizes(waves, horizon)
@@ -140,12 +141,13 @@ def staged_test(
         )
     caps = (candidates.hypotheses, *kept)
     weights = np.array(apportion(10_000, wave_weights(candidates, sizes, caps))) / 10_000
-    height = boundary_height(alpha, caps, tuple(weights.tolist()), SHAPE)
+    height = boundary_height(alpha, caps, tuple(weights.tolist()), shape)
     return DropTheLosers(
         sizes=sizes,
         keep=kept,
         weights=tuple(weights),
         floors=tuple(wave_floors(height, weights).round(2)),
+        shape=shape,
         arms=len(arms),
         subgroups=subgroups,
         recruit=recruit,
