@@ -39,7 +39,7 @@ from demoexp._method.stages.wave_sums import (
     wave_z,
 )
 from .base import Evidence, Test
-from .diagnostics import Labels
+from .diagnostics import Labels, held_back_by_events, unseen_tail
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #9245b934
 def after_wave(
@@ -130,6 +130,7 @@ class History:
     standings: Sequence[Standing]  # at the start, and after each wave
     sums: Sequence[Sequence[WaveSums | None]]  # of each wave, for each outcome
     in_cells: bool = False  # whether a log holds all the subgroups, with the arm varying slowest
+    logs: Sequence[Log | None] = ()
 
     def columns(self, values: NDArray[Any]) -> NDArray[Any]:
         """Join the axes of outcomes, subgroups and arms."""
@@ -381,7 +382,7 @@ def _judge(
     for outcomes, guards in zip(sums, by_wave(guardrails), strict=True):
         standings.append(after_wave(standings[-1], outcomes, guards))
     looks = np.searchsorted(wave_of_row(first), np.arange(closed), side="right")
-    return staged_evidence(History(standings, sums, in_cells), looks.clip(min=1))
+    return staged_evidence(History(standings, sums, in_cells, logs), looks.clip(min=1))
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #37efb350
 @dataclass(frozen=True)
@@ -487,5 +488,13 @@ class DropTheLosers(Test):
         return log.design.control is not None
 
     def diagnose(self, log: Log, evidence: Evidence, labels: Labels) -> Iterator[str]:
-        if isinstance(evidence, StagedEvidence):
-            yield from _small_waves(evidence.history)
+        if not isinstance(evidence, StagedEvidence):
+            return
+        history = evidence.history
+        yield from _small_waves(history)
+        if log in history.logs:
+            at = history.logs.index(log)
+            named = evidence.named_at.reshape(len(history.logs), -1)[at] > 0
+            lasted = ~np.isnan(evidence.z[0, -1].reshape(len(history.logs), -1)[at])
+            yield from held_back_by_events(log, labels, lasted & ~named)
+            yield from unseen_tail(log, labels, named)
