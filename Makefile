@@ -43,7 +43,7 @@ outputs: export ## Run the notebooks and store their outputs (NBS=nbs/guides for
 	@$(RUN) python -m tools.refresh $(NBS)
 	@$(RUN) python -m tools.export
 
-lab: $(DEV) ## Open the notebooks in JupyterLab
+lab: $(DEV) ## Open the notebooks in JupyterLab (LAB=--no-browser passes an option)
 	@$(RUN) jupyter lab --ServerApp.root_dir=. --LabApp.default_url=/lab/tree/nbs/index.ipynb $(LAB)
 
 # Look for Quarto first: when nbdev finds none, it downloads one and installs it as root.

@@ -16,7 +16,6 @@ from bs4 import BeautifulSoup
 from playwright.sync_api import expect, sync_playwright
 
 from tools.notebooks import NBS, ROOT, directives, find, module_of, read
-from tools.reference import reference
 
 pytestmark = pytest.mark.site
 
@@ -136,12 +135,6 @@ def test_navigation_reaches_every_page():
         links = parsed(target("index.html", first)).select("#quarto-sidebar a[href]")
         reached |= {target(first, link["href"]) for link in links}
     assert not {SITE / page for page in PAGES} - reached
-
-
-def test_docstrings_cover_every_parameter():
-    for module in FACADES.values():
-        reference().module(module)
-    assert not sorted(reference().gaps)
 
 
 @pytest.mark.parametrize("name", ["demoexp.analyze", "demoexp.tests.Winner"])

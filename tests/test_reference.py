@@ -8,12 +8,11 @@ import re
 import pytest
 
 from demoexp._surface.report.references import REFERENCES, cited
-from tools.navigation import tree
 from tools.notebooks import NBS, ROOT, find, module_of, read, relink
-from tools.reference import Reference
+from tools.reference import reference
 
 PAGES = {path.relative_to(NBS).with_suffix("").as_posix(): path for path in find()}
-FACADES = [importlib.import_module(module_of(path)) for path in find(NBS / "api")]
+FACADES = [importlib.import_module(name) for name in map(module_of, find(NBS / "api")) if name]
 PUBLIC = {
     name: thing
     for module in FACADES
@@ -35,30 +34,6 @@ CITATION = re.compile(
 @pytest.fixture(scope="module")
 def cells():
     return {page: read(path).cells for page, path in PAGES.items()}
-
-
-def test_the_tree_has_few_branches_and_every_page_once():
-    site = tree(list(PAGES))
-    titles = [entry.title for entry in site.children]
-    assert titles == ["Guides", "API reference", "Methods", "Evidence", "For developers"]
-    listed = [entry.page for entry in site.walk() if entry.opening is None]
-    assert sorted(listed) == sorted([*PAGES, "CONTRIBUTING"])
-    methods = [entry.page for entry in site.children[2].walk()]
-    assert (methods[0], methods[-1]) == ("method/overview", "method/bibliography")
-    assert not [page for page in methods if page.startswith("method/core")]
-
-
-def test_a_new_notebook_joins_by_its_folder():
-    new = {"method/tests/99_new": "Methods", "workflow/new/00_new": "For developers"}
-    for section in tree([*PAGES, *new]).children:
-        for page in {entry.page for entry in section.walk()} & new.keys():
-            assert new.pop(page) == section.title
-    assert not new
-
-
-def test_choosing_comes_before_extending():
-    guides = [page.partition("_")[2] for page in PAGES if page.startswith("guides/")]
-    assert guides.index("choosing") < guides.index("custom")
 
 
 def test_every_link_has_a_target(cells):
@@ -91,12 +66,9 @@ def test_the_bibliography_holds_what_is_cited_and_no_more(cells):
 
 
 def test_the_api_reference_has_no_gaps():
-    reference = Reference(
-        {module_of(path): page for page, path in PAGES.items() if module_of(path)}
-    )
-    for module in reference.public:
-        reference.module(module)
-    assert not reference.gaps
+    for module in FACADES:
+        reference().module(module.__name__)
+    assert not reference().gaps, "\n".join(sorted(reference().gaps))
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

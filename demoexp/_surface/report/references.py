@@ -18,6 +18,8 @@ Armitage, P., McPherson, C. K. and Rowe, B. C. (1969). Repeated significance tes
     data. Journal of the Royal Statistical Society A 132, 235–244.
 Audibert, J.-Y. and Bubeck, S. (2009). Minimax policies for adversarial and stochastic bandits.
     Conference on Learning Theory.
+Bahadur, R. R. and Savage, L. J. (1956). The nonexistence of certain statistical procedures in
+    nonparametric problems. Annals of Mathematical Statistics 27, 1115–1122.
 Berger, R. L. (1982). Multiparameter hypothesis testing and acceptance sampling. Technometrics 24,
     295–300.
 Bian, J. and Jun, K.-S. (2022). Maillard sampling: Boltzmann exploration done optimally.
@@ -39,6 +41,8 @@ Dunnett, C. W. (1955). A multiple comparison procedure for comparing several tre
 Eldridge, S. M., Ashby, D. and Kerry, S. (2006). Sample size for cluster randomized trials: effect
     of coefficient of variation of cluster size and analysis method. International Journal of
     Epidemiology 35, 1292–1300.
+Fieller, E. C. (1954). Some problems in interval estimation. Journal of the Royal Statistical
+    Society B 16, 175–185.
 Good, I. J. (1953). The population frequencies of species and the estimation of population
     parameters. Biometrika 40, 237–264.
 Greenewald, K., Tewari, A., Murphy, S. and Klasnja, P. (2017). Action centered contextual bandits.
@@ -63,6 +67,7 @@ Kaufmann, E., Koolen, W. M. and Garivier, A. (2018). Sequential test for the low
     Thompson to Murphy sampling. Advances in Neural Information Processing Systems 31.
 Kim, K. and DeMets, D. L. (1987). Design and analysis of group sequential tests based on the type I
     error spending rate function. Biometrika 74, 149–154.
+Kish, L. (1965). Survey Sampling. Wiley.
 Lan, K. K. G. and DeMets, D. L. (1983). Discrete sequential boundaries for clinical trials.
     Biometrika 70, 659–663.
 Lee, D. S. (2009). Training, wages, and sample selection: estimating sharp bounds on treatment
