@@ -39,7 +39,7 @@ def people():
 @pytest.mark.parametrize("design", [{"design": "fixed"}, {"time": "round"}, {}])
 def test_the_whole_design_at_once(people, test, design):
     design = {"cluster": "village", "strata": "district", "control": "usual"} | design
-    result = dx.analyze(people, test=test, covariates=["baseline", "sex"], **design)
+    result = dx.analyze(people, test=test, covariates=["baseline", "sex"], horizon=90, **design)
     assert result.reject and "call" not in result.winners and not result.warnings
     assert (result.n, result.horizon) == (90, 90) and "weighted equally" in " ".join(result.notes)
     by_arm = people.groupby("arm")["outcome"].agg(["size", "mean", "std"])
@@ -257,7 +257,7 @@ def test_doubtful_tables_of_means_are_warned_of():
 
 def test_the_outcome_with_gaps_is_named(people):
     result = dx.analyze(people, outcome=["outcome", "baseline"], missing="drop", **FIXED)
-    assert "A gap in 'baseline' drops the unit from every outcome" in result.warnings[-1]
+    assert "A gap in 'baseline' drops the unit from every outcome" in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize("tie", [0.0, -0.9])

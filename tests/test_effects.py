@@ -191,14 +191,15 @@ def test_each_outcome_is_printed_on_its_own_scale_and_named_in_words():
     data = trial().assign(cents=lambda t: 1e5 * t["x"])
     result = dx.analyze(data, outcome=["outcome", "cents"], control=0, design="fixed")
     assert f"{result.arms.loc[(2, 'outcome'), 'estimate']:.3f}" in str(result)
-    assert "'2 / outcome'" in result.verdict and "'2 / outcome'" in result.follow_up().summary
+    assert "2 beats the control on 'outcome'" in result.verdict
+    assert "'2 / outcome'" in result.follow_up().summary
 
 
-@pytest.mark.parametrize(("alternative", "side"), [("less", "above"), ("greater", "below")])
+@pytest.mark.parametrize(("alternative", "side"), [("less", "is below"), ("greater", "beats")])
 def test_a_negative_margin_claims_only_that_an_arm_is_not_much_worse(alternative, side):
     asked = {"control": 0, "threshold": -0.6, "design": "fixed", "alternative": alternative}
     verdict = dx.analyze(trial(effects=(0, 0)), **asked).verdict
-    assert verdict.startswith(f"Arm 1 is not {side} the control by 0.6 or more")
+    assert verdict.startswith(f"Arm 1 {side} the control or comes within 0.6 of it")
 
 
 def test_a_lack_of_evidence_is_not_evidence_against():
