@@ -28,11 +28,11 @@ CASES = {
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The units in each replication of every simulation that the planner runs."""
+    """The units, or totals, in each replication of every simulation that the planner runs."""
     horizons, replicate = [], trial.replicate
 
     def spy(block, run, *rest):
-        horizons.append(run.design.horizon)
+        horizons.append(run.size if run.by_totals else run.design.horizon)
         return replicate(block, run, *rest)
 
     monkeypatch.setattr(trial, "replicate", spy)
@@ -80,13 +80,13 @@ def test_the_smallest_design_says_that_it_overshoots():
     assert plan.horizon == 4 and "cannot have fewer" in plan.notes[0]
 
 
-def test_five_million_units_are_planned_from_a_few_hundred(simulated):
+def test_five_million_units_are_planned_from_their_counts(simulated):
     scenario, design = S.bernoulli([0.02, 0.02031], control=0), {"policy": "randomized"}
     plan = dx.plan(scenario, **design, waves=10, max_horizon=10**7, compare=False, reps=2000)
     share = dx.policies.Randomized().control_share
     noise = np.sqrt((0.02 * 0.98 / share + 0.02031 * 0.97969 / (1 - share)) / plan.horizon)
     assert abs(stats.norm.sf(stats.norm.isf(0.05) - 0.00031 / noise) - 0.8) < 0.03
-    assert plan.approximate and "approximation" in str(plan) and max(simulated) < 1000
+    assert not plan.approximate and max(simulated) < 1000
     assert (plan.waves, 10 * plan.batch_size) == (10, plan.horizon)
 
 
@@ -99,7 +99,7 @@ def test_five_million_units_are_planned_from_a_few_hundred(simulated):
         (S.normal([0.05]), "ucb"),
     ],
 )
-def test_no_miniature_is_used_where_it_could_mislead(scenario, policy, simulated):
+def test_nothing_is_scaled_down_where_it_could_mislead(scenario, policy, simulated):
     found = dx.detectable(scenario, horizon=1600, policy=policy, waves=4, reps=100)
     assert set(simulated) == {1600} and not found.approximate and "approximation" not in str(found)
 
