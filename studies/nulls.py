@@ -60,7 +60,7 @@ class Null:
     control: Any = None
     alternative: str = "greater"
     bounds: tuple[float | None, float | None] | None = None
-    tuned: bool = False  # whether a constant of the package was chosen on it
+    tuned: bool = False  # whether a constant or a warning was chosen on it
     heavy: bool = False  # whether its tail is beyond what is promised without a warning
 
     def scenario(self, arms: int = 1) -> dx.Scenario:
@@ -102,20 +102,26 @@ _WITH_CONTROL = {
     **_pair("noisy spike", *_money(0.5, noise=0.1), tuned=True),
     **_pair("log-sd 0.5", *_money(0.5), bounds=(0, None)),
     **_pair("log-sd 1, 10% against 40%", *_money(1.0, (0.1, 0.4))),
-    **_pair("one price, 2% against 40%", Spending(0.02, prices(200)), Spending(0.4, prices(10))),
+    **_pair(
+        "one price, 2% against 40%",
+        Spending(0.02, prices(200)),
+        Spending(0.4, prices(10)),
+        tuned=True,
+    ),
     **_pair("base fee", *_money(0.75, base=20.0, noise=1.0)),
     **_pair("declared cap", *_CAPPED, bounds=(0, 200)),
-    **_pair("counts", stats.nbinom(0.05, 0.05 / 0.35), stats.poisson(0.3)),
-    **_pair("log-normal against normal", log_normal(3, 1), stats.norm(3, 1)),
-    **_pair("log-sd 1.5", *_money(1.5), heavy=True),
+    **_pair("counts", stats.nbinom(0.05, 0.05 / 0.35), stats.poisson(0.3), tuned=True),
+    **_pair("log-normal against normal", log_normal(3, 1), stats.norm(3, 1), tuned=True),
+    **_pair("log-sd 0.8, 2% against 8%", *_money(0.8, (0.02, 0.08))),
+    **_pair("log-sd 1.5", *_money(1.5), tuned=True, heavy=True),
     **_pair("log-sd 2", *_money(2.0), heavy=True),
     "revenue, one shape": Null(*_money(1.0, (0.05, 0.05))),
     "normal, noisy control": Null(stats.norm(0, 1), stats.norm(0, 3)),
     "normal, quiet control": Null(stats.norm(0, 1), stats.norm(0, 0.3)),
-    "conversions": Null(stats.bernoulli(0.03), stats.bernoulli(0.03)),
+    "conversions": Null(stats.bernoulli(0.03), stats.bernoulli(0.03), bounds=(0, 1)),
 }
 _WITH_THRESHOLD = {
-    f"{name}, threshold": replace(_WITH_CONTROL[name], control=None)
+    f"{name}, threshold": replace(_WITH_CONTROL[name], control=None, tuned=True)
     for name in (
         "revenue, log-sd 1",
         "costs, price lists",

@@ -107,6 +107,27 @@ def stopping() -> Iterator[Row]:
         yield {"scenario": name, "tuned": tuned, **design} | _pair(found, null)
 
 
+def futility() -> Iterator[Row]:
+    """What the advice to give up costs when one arm works, and what it saves when none does."""
+    sizes = {4: (540, 0.4), 8: (1000, 0.3), 20: (2400, 0.3), 50: (2400, 0.4)}
+    for arms, (horizon, effect) in sizes.items():
+        world = with_control([effect] + [0] * (arms - 1))
+        for waves in (2, 3, 5, 10, horizon):
+            design = {"horizon": horizon, "policy": "randomized", "waves": waves}
+            reps = 2000 if waves < horizon else 500
+            patient, advised = (run(world, design, reps, up, **design) for up in (False, True))
+            null = run(world.null(), (design, 0), 300, True, **design)
+            yield {
+                "arms": arms,
+                "horizon": horizon,
+                "waves": waves,
+                "reps": reps,
+                "good": patient["good"],
+                "cost": patient["good"] - advised["good"],
+                "saved": 1 - null["units"] / horizon,
+            }
+
+
 def _one_good(null: dx.Scenario, arm: int) -> dx.Scenario:
     """The same arms with one of them 0.3 sd better, or as near as the bounds allow."""
     mean, sd = (null.arms[column].to_numpy() for column in ("mean", "sd"))
@@ -208,5 +229,5 @@ def save(table: Any) -> None:
 
 
 def main() -> None:
-    for table in (tailor, stopping, one_look, calibration):
+    for table in (tailor, stopping, futility, one_look, calibration):
         save(table)

@@ -9,18 +9,26 @@ import numpy as np
 from .streams import Floats
 
 # %% ../../../nbs/method/core/07_rounding.ipynb #9a44b0a7
-ROUNDING, _SINGLE, _EXACT, _APART, _GRAIN = 2.0**-40, 2.0**-21, 2.0**-12, 1000, 2.0**-64
+ROUNDING = 2.0**-40
+_SINGLE = 2.0**-21
+_EXACT = 2.0**-12
+_APART = 1000
+_GRAIN = 2.0**-64
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _twins(values: Floats, anchors: Floats) -> tuple[Floats, Floats] | None:
     """The distinct values and what each stands for, or None if each stands for itself."""
-    distinct = np.unique(np.append(values, anchors))
+    seen = np.unique(values)
+    unseen = np.unique(anchors[~np.isin(anchors, seen)])
+    distinct = np.insert(seen, np.searchsorted(seen, unseen), unseen)
     width = ROUNDING * np.abs(distinct)
-    if (values == values.astype(np.float32)).all():
+    if (seen == seen.astype(np.float32)).all():
         width = np.maximum(width, np.minimum(_SINGLE * np.abs(distinct), _EXACT))
     opens = ~(np.diff(distinct, prepend=-np.inf) <= _APART * width)
-    run, first, last = opens.cumsum() - 1, distinct[opens], distinct[np.roll(opens, -1)]
+    run = opens.cumsum() - 1
+    first = distinct[opens]
+    last = distinct[np.roll(opens, -1)]
     narrow = last - first <= width[opens]
     first[run[np.searchsorted(distinct, anchors)]] = anchors
     meant = np.where(narrow[run], first[run], distinct)
@@ -35,7 +43,10 @@ def without_rounding(outcome: Floats, anchors: Floats) -> Floats:
     Replications come from one source, so the first tells whether there is anything to merge.
     If there is not, the array itself is returned.
     """
-    if _twins(outcome[:1], anchors) is None or (found := _twins(outcome, anchors)) is None:
+    found = _twins(outcome[:1], anchors)
+    if found is not None and len(outcome) > 1:
+        found = _twins(outcome, anchors)
+    if found is None:
         return outcome
     distinct, meant = found
     return meant[np.searchsorted(distinct, outcome)]

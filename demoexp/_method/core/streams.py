@@ -48,21 +48,45 @@ class Streams:
     """Rows of shape (replications, rounds), flattened and grouped by replication and key."""
 
     def __init__(self, keys: NDArray[np.integer[Any]], k: int, batch: Ints) -> None:
-        reps, rounds = self.shape = keys.shape
-        self.k, self._batch = k, batch
-        self._batched = bool(batch[-1] + 1 < rounds)
-        narrow = keys.astype(np.min_scalar_type(k), order="C")  # lets NumPy use a radix sort
-        order = np.argsort(narrow, axis=1, kind="stable")
-        self.row: Ints = order.ravel()
-        self._order = (order + np.arange(reps)[:, None] * rounds).ravel()
-        key = narrow.take(self._order)
-        opens = np.empty(len(key), dtype=bool)
-        np.not_equal(key[1:], key[:-1], out=opens[1:])
-        opens[::rounds] = True
-        # Where each stream starts and how long it is, and its place in a (reps, k) table.
-        self.starts = np.flatnonzero(opens)
-        self.lengths = np.diff(self.starts, append=len(key))
-        self.place: Ints = self.starts // rounds * k + key[self.starts]
+        self.shape = keys.shape
+        self.k = k
+        self._keys = keys
+        self._batch = batch
+        self._batched = bool(batch[-1] + 1 < len(batch))
+        self._tabled = bool((batch[-1] + 2) * k <= len(batch))
+
+    @cached_property
+    def row(self) -> Ints:
+        """Each entry's row in its replication, in stream order."""
+        narrow = self._keys.astype(np.min_scalar_type(self.k), order="C")  # allows a radix sort
+        return np.argsort(narrow, axis=1, kind="stable").ravel()
+
+    @cached_property
+    def _order(self) -> Ints:
+        reps, rounds = self.shape
+        if reps == 1:
+            return self.row
+        return np.ravel(self.row.reshape(self.shape) + np.arange(reps)[:, None] * rounds)
+
+    @cached_property
+    def _sizes(self) -> Ints:
+        places = self._keys + self.k * np.arange(self.shape[0])[:, None]
+        return np.bincount(places.ravel("K"))
+
+    @cached_property
+    def place(self) -> Ints:
+        """Each stream's place in a table of shape (replications, k)."""
+        return np.flatnonzero(self._sizes)
+
+    @cached_property
+    def lengths(self) -> Ints:
+        """How long each stream is."""
+        return self._sizes[self.place]
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each stream starts."""
+        return np.asarray(self.lengths.cumsum() - self.lengths)
 
     def sort(self, values: NDArray[Any]) -> NDArray[Any]:
         """From time order to stream order."""
@@ -96,7 +120,10 @@ class Streams:
     def cumsum(self, values: Floats) -> Floats:
         """Running sums along each stream."""
         if self.shape[0] == 1:
-            return np.concatenate([part.cumsum() for part in np.split(values, self.starts[1:])])
+            total = np.empty(len(values))
+            for start, stop in zip(self.starts, self.starts + self.lengths, strict=True):
+                np.cumsum(values[start:stop], out=total[start:stop])
+            return total
         size = np.add.reduceat(np.abs(values), self.starts)
         size = self.spread(np.where(size > 0, size, 1.0))
         total = np.cumsum(values / size)
@@ -121,16 +148,38 @@ class Streams:
         lengths = np.diff(stops, prepend=-1)
         return np.repeat(values[stops if last else stops - lengths + 1], lengths)
 
+    @cached_property
+    def _cell(self) -> Ints:
+        """Each row's place in a table by replication, batch and key, with a spare last batch."""
+        batches = self._batch[-1] + 2
+        return np.asarray(
+            self._keys + self.k * (self._batch + batches * np.arange(self.shape[0])[:, None])
+        )
+
+    def _from_table(self, values: Floats | None, shift: int) -> Floats:
+        """Sums through the batch before each row's, or with a `shift` of 1 through its own."""
+        shape = (self.shape[0], self._batch[-1] + 2, self.k)
+        weights = None if values is None else values.ravel()
+        table = np.bincount(self._cell.ravel(), weights, int(np.prod(shape)))
+        table = np.roll(table.reshape(shape), 1 - shift, axis=1)
+        return table.cumsum(axis=1, dtype=float).take(self._cell)
+
     def earlier(self, values: Floats) -> Floats:
         """For each row, the sum over its key's rows in earlier batches. In time order."""
+        if self._tabled:
+            return self._from_table(values, 0)
         total = np.roll(self.cumsum(self.sort(values)), 1)
         total[self.starts] = 0.0
         return self.unsort(self._across_batch(total, last=False))
 
     def count_earlier(self) -> Floats:
         """`earlier` of ones, which needs no sum."""
+        if self._tabled:
+            return self._from_table(None, 0)
         return self.unsort(self._across_batch(self.n.astype(float) - 1, last=False))
 
     def through(self, values: Floats) -> Floats:
         """Like `earlier`, but up to the end of the row's own batch."""
+        if self._tabled:
+            return self._from_table(values, 1)
         return self.unsort(self._across_batch(self.cumsum(self.sort(values)), last=True))

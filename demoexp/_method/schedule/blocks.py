@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..core.errors import InputError
 from ..core.logs import Log, once_per_log
-from ..core.streams import Bools, Floats, Ints, ratio
+from ..core.streams import Bools, Floats, Ints, distinct, ratio
 
 # %% ../../../nbs/method/schedule/00_blocks.ipynb #e6fa393c
 _LOOKS = 50
@@ -24,6 +24,7 @@ def batched_so_far(log: Log) -> Bools:
     return np.asarray(2 * np.cumsum(sizes * (sizes > 1)) >= log.units)
 
 
+@once_per_log
 def within_batches(log: Log) -> bool:
     """Whether arms are compared with their control batch by batch."""
     return bool(batched_so_far(log)[-1])
@@ -44,13 +45,18 @@ class Blocks:
     """The blocks of a log, in order of their look. Subgroups are kept apart by keys instead."""
 
     def __init__(self, log: Log) -> None:
-        self.looks, self.batched = look_batches(log), within_batches(log)
-        look = np.searchsorted(self.looks, log.batch)
-        stratum = np.zeros(log.rounds, dtype=np.intp) if log.stratum is None else log.stratum
-        strata = int(stratum.max()) + 1
+        self.looks = look_batches(log)
+        self.batched = within_batches(log)
+        sizes = np.diff(log.ends[self.looks], prepend=0, append=log.rounds)
+        cell = np.repeat(np.arange(len(sizes)), sizes)
+        strata = 1
+        if log.stratum is not None:
+            strata = int(log.stratum.max()) + 1
+            cell = cell * strata + log.stratum
         # Rows after the last look get columns too, beyond those that count.
-        cells, self.of_row = np.unique(look * strata + stratum, return_inverse=True)
-        self.columns, cells = len(cells), cells[cells < len(self.looks) * strata]
+        cells, self.of_row = distinct(cell)
+        self.columns = len(cells)
+        cells = cells[cells < len(self.looks) * strata]
         self._one_stratum = strata == 1  # which allows quicker routes to the same sums
         self.look: Ints = cells // strata
         self._opens = np.flatnonzero(np.diff(self.look, prepend=-1))
@@ -119,9 +125,8 @@ def centred(log: Log) -> Floats:
     """The excess, minus its mean in the same replication, subgroup and stratum."""
     key, keys = peers(log)
     place = (key + keys * np.arange(log.reps)[:, None]).ravel()
-    total, n = (
-        np.bincount(place, log.counted(v).ravel()) for v in (log.excess, np.ones(key.shape))
-    )
+    total = np.bincount(place, log.counted(log.excess).ravel())
+    n = np.bincount(place, log.counted(np.ones(key.shape)).ravel())
     return np.asarray(log.excess - ratio(total.astype(float), n)[place].reshape(key.shape))
 
 
@@ -149,7 +154,8 @@ def block_sums(
         term = power
         for q in range(p + 1):
             sums[p, q] = sums[p - 1, q] if weight is None and q < p else total(term)
-            term = term * x
+            if q < p:
+                term = term * x
         power = power if weight is None else power * weight
     return sums
 

@@ -25,21 +25,31 @@ from demoexp._method.schedule.blocks import (
 from .contrasts import Side, contrast, sides_of
 
 # %% ../../../nbs/method/scores/15_pooled_scores.ipynb #4ff0677b
-_FADE, _FADED, _EQUAL = 4.0, 200, 1e-9
-_WARM_UP, _WARM_UP_SHARE = 3, 1 / 100
-_DOUBTED, _DISMISSED, _LEAST_DAMPING = -1, -3, 0.1
+_FADE = 4.0
+_FADED = 200
+_EQUAL = 1e-9
+_WARM_UP = 3
+_WARM_UP_SHARE = 1 / 100
+_DOUBTED = -1
+_DISMISSED = -3
+_LEAST_DAMPING = 0.1
 
 
 def before_batch(log: Log, values: Floats) -> Floats:
     """For each row, the sum over all units of earlier batches."""
-    totals = log.running(log.counted(values))
-    return np.concatenate([np.zeros((log.reps, 1)), totals], axis=1)[:, log.batch]
+    totals = np.zeros((log.reps, log.rounds + 1))
+    np.cumsum(log.counted(values), axis=1, out=totals[:, 1:])
+    if len(log.ends) == log.rounds:
+        return totals[:, :-1]
+    return np.repeat(totals[:, np.append(0, log.ends[:-1])], np.diff(log.ends, prepend=0), axis=1)
 
 
 def _reference(log: Log, powers: list[Floats], past: list[Floats]) -> list[Floats]:
     """The own arm's sums of 1, X and X² over the reference units, and all arms' mean square."""
     squares = powers[2]
-    earlier = [*past, ratio(before_batch(log, squares), np.append(0, log.units)[log.batch])]
+    units = np.maximum(np.append(0, log.units[:-1]), 1e-300)  # the first batch's sum is 0
+    alone = len(log.ends) == log.rounds
+    earlier = [*past, before_batch(log, squares) / (units if alone else units[log.batch])]
     if len(log.ends) == log.units[-1]:  # no unit shares its batch
         return earlier
     others = [log.by_arm.through(log.counted(v)) - v for v in powers]
@@ -52,9 +62,13 @@ def _reference(log: Log, powers: list[Floats], past: list[Floats]) -> list[Float
 def _scale(n: Floats, total: Floats, squares: Floats, common: Floats) -> Floats:
     """Equation (1)."""
     prior = (_FADE ** (1.0 - np.arange(_FADED + 1))).take((n + 0.5).astype(np.intp), mode="clip")
+    square = prior * common
+    square += squares
+    prior += n
+    square /= prior
     flat = (n > 1) & (total * total >= (1 - _EQUAL) * n * squares)
-    square: Floats = np.maximum((squares + prior * common) / (n + prior), flat * common)
-    return np.sqrt(square)
+    np.maximum(square, common, out=square, where=flat)
+    return np.asarray(np.sqrt(square, out=square))
 
 
 def threshold_weights(log: Log, scale: Floats | None = None) -> tuple[Floats, Floats]:
@@ -69,21 +83,30 @@ def threshold_weights(log: Log, scale: Floats | None = None) -> tuple[Floats, Fl
     n, *moments = _reference(log, powers, past)
     scale = _scale(n, *moments) if scale is None else scale
     z = ratio(past[1], scale * np.sqrt(past[0]))
-    warmth = n / (n + _WARM_UP + _WARM_UP_SHARE * log.design.horizon / log.design.k)
-    standing = np.clip((z - _DISMISSED) / (_DOUBTED - _DISMISSED), _LEAST_DAMPING, 1)
-    return warmth * standing * (scale > 0), scale
+    damping = np.clip((z - _DISMISSED) / (_DOUBTED - _DISMISSED), _LEAST_DAMPING, 1)
+    damping *= n / (n + (_WARM_UP + _WARM_UP_SHARE * log.design.horizon / log.design.k))
+    damping *= scale > 0
+    return damping, scale
 
 # %% ../../../nbs/method/scores/15_pooled_scores.ipynb #e7a4ae04
-_CONTROL_WARM_UP, _PRIOR_PER_KURTOSIS, _NORMAL_KURTOSIS, _NO_RESIDUAL = 10, 2, 3.0, 1e-9
+_CONTROL_WARM_UP = 10
+_PRIOR_PER_KURTOSIS = 2
+_NORMAL_KURTOSIS = 3.0
+_NO_RESIDUAL = 1e-9
 
 
 def _squared_residuals(log: Log, x: Floats) -> tuple[Floats, Floats]:
     """Each row's R², and 1 or 0 for whether it counts towards the scale."""
-    streams, ones = Streams(*peers(log), log.batch), np.ones(x.shape)
-    values = log.counted(ones), log.counted(x)
-    count, total = (streams.earlier(v) for v in values)
+    key, keys = peers(log)
+    streams = Streams(key, keys, log.batch)
+    ones = np.ones(x.shape)
+    if keys == 1 and not within_batches(log):
+        count, total = (before_batch(log, v) for v in (ones, x))
+    else:
+        count, total = (streams.earlier(log.counted(v)) for v in (ones, x))
     if within_batches(log):
-        count, total = streams.through(values[0]) - count, streams.through(values[1]) - total
+        count = streams.through(log.counted(ones)) - count
+        total = streams.through(log.counted(x)) - total
     residual = (x - ratio(total, count)) * (count > 0)
     squares = np.where(np.abs(residual) > _NO_RESIDUAL * np.abs(x), residual**2, 0.0)
     if log.stratum is None:
@@ -96,16 +119,22 @@ def control_weights(log: Log, x: Floats) -> Floats:
     """Each row's weight by equation (1), for the centred excess `x` of a log with a control."""
     squares, counts = _squared_residuals(log, x)
     n, second, fourth = (before_batch(log, v) for v in (counts, squares, squares**2))
-    common, damping = ratio(second, n), n / (n + _CONTROL_WARM_UP)
+    common = ratio(second, n)
     prior = _PRIOR_PER_KURTOSIS * ratio(n * fourth, second**2, _NORMAL_KURTOSIS)
     if within_batches(log):
         so_far = ratio(log.running(log.counted(squares)), log.units)[:, log.batch]
-        common, damping = np.where(common > 0, common, so_far), np.ones(log.rounds)
+        common = np.where(common > 0, common, so_far)
+        damping = np.ones(log.rounds)
+    else:
+        damping = n / (n + _CONTROL_WARM_UP)
     own, own_n = (log.by_arm.earlier(log.counted(v)) for v in (squares, counts))
     return ratio(damping, np.sqrt((own + prior * common) / (own_n + prior)))
 
 # %% ../../../nbs/method/scores/15_pooled_scores.ipynb #f5ae5511
-_WATCHED_FROM, _WORTH_FINDING, _TINY, _HOPELESS = 10, 0.3, 1e-190, -8
+_WATCHED_FROM = 10
+_WORTH_FINDING = 0.3
+_TINY = 1e-190
+_LOWEST_SCORE = -8
 
 
 def _steadiness(information: Floats, units: Ints) -> Floats:
@@ -119,7 +148,7 @@ def _steadiness(information: Floats, units: Ints) -> Floats:
 def _time_uniform(z: Floats, information: Floats) -> Floats:
     """Equation (5)."""
     pvalue = psi_plus(h_inverse(h(z) - np.log(np.maximum(information / _WATCHED_FROM, 1))))
-    score = np.clip(-special.ndtri(pvalue), np.minimum(z, _HOPELESS), z)
+    score = np.clip(-special.ndtri(pvalue), np.minimum(z, _LOWEST_SCORE), z)
     return np.where(pvalue > _TINY, score, z - 1)
 
 

@@ -16,8 +16,10 @@ def skewness(third: Floats, variance: Floats) -> Floats:
 
 def studentised(z: Floats, gamma: Floats) -> Floats:
     """Correct a sum that was divided by its estimated spread: Hall's transformation."""
-    z = np.minimum(z, ratio(3.0, -np.asarray(gamma), np.inf))
     bend = gamma * z / 3
+    if np.any(past := (bend < -1) & (gamma < 0)):
+        z = np.where(past, ratio(3.0, -np.asarray(gamma)), z)
+        bend = np.where(past, -1.0, bend)
     return np.asarray(z * (1 + bend + bend * bend / 3) + gamma / 6)
 
 # %% ../../../nbs/method/scores/00_skew.ipynb #3c790214

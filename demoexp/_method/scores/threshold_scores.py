@@ -11,8 +11,9 @@ from scipy import special
 
 from ..core.logs import Log
 from ..core.streams import Floats, ratio
+from ..core.summaries import period_powers
 from ..schedule.looks import Schedule, overruled, set_aside, stage_weights
-from .rare_events import Shape, believed, credit, period_powers
+from .rare_events import Shape, believed, credit
 from .skew import skewness
 from .two_values import two_values
 

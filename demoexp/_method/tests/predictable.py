@@ -100,6 +100,8 @@ _HARMLESS = 1.0
 
 
 def _discounted(z: Floats, share: Floats) -> Floats:
+    if share.min() == 1:
+        return z
     return np.asarray(np.maximum(believed(z, share), np.minimum(z, _HARMLESS)))
 
 
@@ -122,6 +124,13 @@ def _against_threshold(log: Log, caution: float, cap: float) -> _Path:
     return replace(path, z=np.where(varied | binary, path.z, -np.inf), binary=binary)
 
 
+@once_per_log
+def _threshold_paths(log: Log) -> dict[tuple[float, float], _Path]:
+    """The paths of a log that have been worked out, by their caution and cap."""
+    return {}
+
+
+@once_per_log
 def _against_control(log: Log) -> _Path:
     found, looks = control_path(log), blocks_of(log).looks
     usable = two_values(log).varied[:, looks]
@@ -132,7 +141,9 @@ def _against_control(log: Log) -> _Path:
     return _Path(z, fraction, looks, found.terms, steadiness=found.steadiness)
 
 # %% ../../../nbs/method/tests/15_predictable.ipynb #7a61bba2
-_RARE, _LOPSIDED, _UNSTEADY = 0.5, -0.3, 0.7
+_RARE = 0.5
+_LOPSIDED = -0.3
+_UNSTEADY = 0.7
 
 
 def _doubtful_shape(log: Log, path: _Path, labels: Labels) -> Iterator[str]:
@@ -179,9 +190,12 @@ class _Predictable(Test):
     _cap: ClassVar[float]
 
     def _path(self, log: Log) -> _Path:
-        if log.design.control is None:
-            return _against_threshold(log, self._caution, self._cap)
-        return _against_control(log)
+        if log.design.control is not None:
+            return _against_control(log)
+        known = _threshold_paths(log)
+        if (key := (self._caution, self._cap)) not in known:
+            known[key] = _against_threshold(log, *key)
+        return known[key]
 
     def diagnose(self, log: Log, evidence: Evidence, labels: Labels) -> Iterator[str]:
         path = self._path(log)
