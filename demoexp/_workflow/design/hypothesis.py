@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['MAX_ARMS', 'MAX_UNITS', 'Threshold', 'builtin', 'unlabelled', 'arm_index', 'as_bounds', 'Hypothesis',
-           'make_hypothesis', 'binary_bounds']
+           'make_hypothesis']
 
 # %% ../../../nbs/workflow/design/00_hypothesis.ipynb #2dea6195
 import math
@@ -186,7 +186,8 @@ class Hypothesis:
 
     def design(self, horizon: object, alpha: object, **more: Any) -> Design:
         """The hypothesis as the method layer takes it. `more` holds further fields of `Design`."""
-        k, units = len(self.arms), check_count("horizon", horizon, 1, MAX_UNITS)
+        k = len(self.arms)
+        units = check_count("horizon", horizon, 1, MAX_UNITS)
         if units < 2 * k:
             raise InputError(
                 f"A horizon of {units:,} is too short for {k:,} arms. Each needs two units, so "
@@ -219,10 +220,5 @@ def make_hypothesis(
         controls,
         as_bounds(bounds),
         check_choice("alternative", alternative, ("greater", "less")),
-        (warning,) * bool(unused),
+        (warning,) if unused else (),
     )
-
-# %% ../../../nbs/workflow/design/00_hypothesis.ipynb #64d52465
-def binary_bounds(values: Floats) -> tuple[float, float] | None:
-    """(0, 1) if there are values and each is 0 or 1."""
-    return (0.0, 1.0) if len(values) and ((values == 0) | (values == 1)).all() else None

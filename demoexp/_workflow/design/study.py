@@ -13,7 +13,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from os import PathLike, fspath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,7 @@ from ..output.views import write_report
 from ..reading.columns import find_label
 
 if TYPE_CHECKING:
+    from demoexp._workflow.analysis.next_wave import Wave
     from demoexp._workflow.analysis.result import Result
     from demoexp._workflow.live.experiment import Experiment
     from demoexp._workflow.planning.detectable import Detectable
@@ -544,13 +545,16 @@ class Study(Shown):
         subgroups : int, optional
             How many subgroups there are, if they are the values of a column.
         """
-        if isinstance(self.test, DropTheLosers) and self.test.sizes:
-            if self.test.sizes != self.sizes:
+        given: Any = as_test(self.test) if self.test is not None else None
+        if given is None or not given.staged:
+            given = DropTheLosers()
+        if given.sizes:
+            if given.sizes != self.sizes:
                 raise InputError(
-                    f"The test has waves of {list(self.test.sizes)}, and the study has others. "
-                    "Give the same sizes as waves=."
+                    f"The test has waves of {list(given.sizes)}, and the study has others. Give "
+                    "the same sizes as waves=."
                 )
-            return self.test
+            return cast(DropTheLosers, given)
         return staged_test(
             self.arms,
             self.control,
@@ -564,6 +568,7 @@ class Study(Shown):
             margins=[guardrail.has_margin for guardrail in self.guardrails],
             costs=self.costs,
             alpha=self.alpha,
+            shape=given.shape,
         )
 
     def hypothesis(
@@ -756,7 +761,7 @@ class Study(Shown):
 
         return analyze_study(self, log, Reading.of(reading))  # type: ignore[no-any-return,unused-ignore]
 
-    def next_wave(self, table: object = None, **reading: Any) -> Any:
+    def next_wave(self, table: object = None, **reading: Any) -> "Wave":
         """Say from the data so far whether to stop, and how to split the next units.
 
         It keeps no state: the same table gives the same answer.
