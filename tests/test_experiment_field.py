@@ -413,7 +413,9 @@ def test_the_report_is_a_preregistration_and_then_the_whole_record(tmp_path):
     for text in (before, after):
         assert all(word in text for word in (digest, "Stopping rule", "district", "baseline"))
         assert "918273645" not in text + str(exp.status()) and "Person" not in text
-    assert all(word in after for word in (*wave["id"][10:], "12.75", "no signal"))
+    assert "12.75" in after and "no signal" in after
+    words = set(re.findall(r"[\w.]+", after[after.index("<main>") :]))
+    assert words.isdisjoint(wave["id"])
     assert "flood" in after and "<b>flood" not in after
 
 
@@ -564,6 +566,9 @@ def test_a_sheet_of_other_people_is_refused_and_mended_names_are_not():
     for names in (named(range(30), range(50, 80))["name"], swapped):
         with pytest.raises(dx.InputError, match="other people"):
             exp.record_batch(sheet.assign(name=names))
+    sheet.loc[[3, 4, 5], "name"] = ["Persson 3", "Pearson 4", "Mama Njeri"]
+    with pytest.warns(UserWarning, match="other values of 'name'"):
+        assert exp.record_batch(sheet) == 30
 
 
 def test_an_id_that_lost_its_closing_zero_gives_its_outcome_to_nobody_else():
@@ -592,6 +597,14 @@ def test_a_restored_backup_does_not_draw_a_wave_again(tmp_path):
     pytest.raises(dx.InputError, restored.assign_batch, roster=sheet).match("recover")
     pytest.raises(dx.InputError, restored.record_batch, sheet.assign(outcome=1)).match("recover")
     assert len(restored.log()) == 30
+
+
+def test_a_measurement_that_was_not_sent_is_mentioned():
+    exp = create()
+    wave = exp.assign_batch(roster=people(), id="household")
+    sheet = wave.assign(outcome=1.0, q7=np.sin(range(60)), remark="fine", line=range(60))
+    with pytest.warns(UserWarning, match="measurements in 'q7', which"):
+        exp.record_batch(sheet)
 
 
 # Ordinary files

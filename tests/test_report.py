@@ -42,7 +42,10 @@ def cells(page):
 def test_the_page_gives_the_results_numbers(tmp_path):
     result = dx.analyze(log_of("abc", 60), control="a", design="fixed")
     page = page_of(result, tmp_path)
-    table, columns = cells(page), {"Effect": "estimate", "At least": "lower_bound", "Mean": "mean"}
+    table, columns = (
+        cells(page),
+        {"Estimate": "estimate", "Lower bound": "lower_bound", "Mean": "mean"},
+    )
     assert list(table) == ["c", "b", "a (control)"]
     for shown, column in columns.items():
         number = float(table["c"][shown].rstrip("*").replace("−", "-"))
@@ -125,11 +128,11 @@ def test_the_flu_texts_have_22_whole_labels_that_do_not_touch(shared_data):
 
 
 def test_no_plot_drops_an_arm():
-    result = dx.analyze(log_of(range(300), 5), threshold=0, design="fixed", test="bonferroni")
+    result = dx.analyze(log_of(range(400), 5), threshold=0, design="fixed", test="bonferroni")
     for kind in ("effects", "evidence"):
         ax = result.plot(kind=kind)
-        assert sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() in "oD") == 300
-        assert "all 300 arms" in ax.get_ylabel()
+        assert sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() in "oD") == 400
+        assert "all 400 arms" in ax.get_ylabel()
         plt.close(ax.figure)
 
 

@@ -186,7 +186,7 @@ class Comparison:
     known: Sequence[Cells]
     columns: list[str]
     personal: dict[tuple[str, ...], float]
-    holders: dict[tuple[str, ...], dict[tuple[str, ...], list[int]]]
+    holders: Mapping[tuple[str, ...], Mapping[tuple[str, ...], list[int]]]  # of the rows' values
     counters: set[str]
     constant: set[str]
 
@@ -211,13 +211,16 @@ class Comparison:
         }
         if len(own) > 1 and min(chances.values()) > PERSONAL:
             chances[tuple(own)] = _chance_of_combination([gists[name] for name in own])
-        personal = {names: chance for names, chance in chances.items() if chance <= PERSONAL}
-        holders: dict[tuple[str, ...], dict[tuple[str, ...], list[int]]] = {}
-        for names in personal:
-            holders[names] = defaultdict(list)
-            for at, key in enumerate(zip(*(gists[name] for name in names), strict=True)):
-                if all(key):
-                    holders[names][key].append(at)
+        personal = {}
+        holders = {}
+        for names, chance in chances.items():
+            if chance <= PERSONAL:
+                personal[names] = min(chance + 2 * math.sqrt(2 * chance / (len(known) + 1)), 1)
+                times = Counter(tuple(gist(row[name]) for name in names) for row in rows)
+                holders[names] = defaultdict[tuple[str, ...], list[int]](list)
+                for at, key in enumerate(zip(*(gists[name] for name in names), strict=True)):
+                    if all(key) and times[key] == 1:
+                        holders[names][key].append(at)
         counters = {name for name in own if counts_rows([row[name] for row in rows])}
         return cls(rows, known, list(gists), personal, holders, counters, constant)
 

@@ -4,14 +4,13 @@
 
 # %% auto #0
 __all__ = ['RECOVER', 'Roster', 'read_roster', 'roster_of_one', 'rows_of', 'column_key', 'Assigned', 'check_same_people',
-           'stated_arms', 'assign_count', 'assign_roster']
+           'stated_arms', 'assign_count', 'assign_roster', 'recover_roster']
 
 # %% ../../../nbs/workflow/live/16_rosters.ipynb #8c718e6a
-import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,15 @@ import pandas as pd
 
 from ..._method.core.errors import InputError, listing
 from ..._method.policies.base import Policy
-from .assignment import CLUSTERS, Newcomer, check_room, cluster_of, enrol
+from demoexp._workflow.live.assignment import (
+    CLUSTERS,
+    Newcomer,
+    Refused,
+    check_room,
+    cluster_of,
+    enrol,
+    recover,
+)
 from demoexp._workflow.live.identity import (
     Cells,
     Comparison,
@@ -30,7 +37,7 @@ from demoexp._workflow.live.identity import (
     shown,
     without_counters,
 )
-from .ids import Id, as_id, likeness, read_ids, unguard
+from .ids import Id, as_id, likeness, read_ids, spelling, unguard
 from .ledger import Entry, Ledger
 from .protocol import LOG_COLUMNS, Protocol
 from ..output.display import plain
@@ -63,10 +70,11 @@ def _cells(table: Table, name: Hashable, covariate: bool) -> "pd.Series[Any]":
 
 def _carried(table: Table, id: Hashable, protocol: Protocol) -> pd.DataFrame:
     columns = {}
+    ours = {*LOG_COLUMNS, *map(fold, protocol.outcomes)}
     taken = {fold(name) for name in table.frame}
     for name in table.frame:
         title = str(name)
-        if fold(name) in LOG_COLUMNS:
+        if fold(name) in ours:
             if (name == id and fold(name) == "id") or table.blank(name).all():
                 continue
             while fold(title) in taken:
@@ -76,7 +84,16 @@ def _carried(table: Table, id: Hashable, protocol: Protocol) -> pd.DataFrame:
     return pd.DataFrame(columns, index=table.frame.index)
 
 
-def read_roster(source: object, id: Hashable, protocol: Protocol, **options: Any) -> Roster:
+def read_roster(
+    source: object,
+    id: Hashable,
+    protocol: Protocol,
+    *,
+    na_values: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
+    sheet: Any = None,
+) -> Roster:
     """Read a roster. The arguments are those of `Experiment.assign_batch`."""
     if isinstance(source, dict | list | tuple | range | np.ndarray | pd.Series):
         raise InputError(
@@ -93,7 +110,10 @@ def read_roster(source: object, id: Hashable, protocol: Protocol, **options: Any
         text=[*keys, *protocol.blocks],
         keys=keys,
         rest=True,
-        **options,
+        na_values=na_values,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
     )
     carried = _carried(table, id, protocol)
     if id is None:
@@ -186,9 +206,12 @@ class Assigned:
     @classmethod
     def read(cls, ledger: Ledger, numbers: Iterable[int]) -> "Assigned":
         """The units with these numbers."""
-        listed = list(dict.fromkeys(numbers))
-        cells = [traits | rest for traits, rest in map(ledger.details, listed)]
-        return cls(listed, [ledger.entry(number).id for number in listed], cells)
+        units = ledger.enrolled(list(dict.fromkeys(numbers)))
+        return cls(
+            [unit.number for unit in units],
+            [unit.id for unit in units],
+            [unit.traits | unit.cells for unit in units],
+        )
 
     @classmethod
     def sample(cls, ledger: Ledger, rows: int, including: Iterable[int] = ()) -> "Assigned":
@@ -378,13 +401,19 @@ def stated_arms(table: Table, protocol: Protocol) -> dict[int, int | None]:
     cells = table.frame[names[0]].iloc[filled].tolist()
     written = match_labels(cells, protocol.arms)
     unguarded = match_labels(unguard(cells), protocol.arms)
-    return {
-        row: second if first is None else first
-        for row, first, second in zip(filled, written, unguarded, strict=True)
-    }
+    spellings = [spelling(arm) for arm in protocol.arms]
+    retyped = {text: at for at, text in enumerate(spellings) if spellings.count(text) == 1}
+    found = {}
+    for row, cell, first, second in zip(filled, cells, written, unguarded, strict=True):
+        found[row] = second if first is None else first
+        if found[row] is None:
+            found[row] = retyped.get(spelling(cell))
+    return found
 
 
-def _check_stated_arms(ledger: Ledger, table: Table, known: dict[int, Entry]) -> None:
+def _check_stated_arms(
+    ledger: Ledger, table: Table, known: dict[int, Entry], recovering: bool
+) -> None:
     stated = stated_arms(table, ledger.protocol)
     ours = {row: arm for row, arm in stated.items() if arm is not None}
     if 2 * len(ours) <= len(stated):
@@ -394,21 +423,13 @@ def _check_stated_arms(ledger: Ledger, table: Table, known: dict[int, Entry]) ->
             f"In {table.where(wrong)} the column 'arm' differs from the arms that were assigned. "
             "Check that the sheet belongs to this experiment, and that no column was sorted."
         )
-    if unknown := [row for row in ours if row not in known]:
+    if not recovering and (unknown := [row for row in ours if row not in known]):
         raise InputError(
             f"The column 'arm' already gives arms to {table.where(unknown)}, whom this experiment "
             f"does not know, so they would be randomised a second time. {RECOVER}"
         )
 
 # %% ../../../nbs/workflow/live/16_rosters.ipynb #b018ac19
-_PUNCTUATION = re.compile(r"[.,;:!'\"`’]+$|^[,;:'\"`]+|(?<=[^\W\d_])[-_.,'’]+(?=[ \w])")
-
-
-def _spelling(label: object) -> str:
-    """A label without case, spacing, leading zeros or punctuation that carries no meaning."""
-    return likeness(_PUNCTUATION.sub("", fold(label))) or likeness(label)
-
-
 def _check_spellings(
     ledger: Ledger, table: Table, people: dict[int, Newcomer], assigned: Assigned
 ) -> None:
@@ -418,11 +439,11 @@ def _check_spellings(
         known = {label: ledger.label(trait, label) for label in labels}
         if not all(known.values()) and trait not in ledger.protocol.cluster:
             assigned = Assigned.sample(ledger, 1, assigned.numbers)
-        spelt = {_spelling(x): x for x in {cells.get(trait) for cells in assigned.cells} - {None}}
+        spelt = {spelling(x): x for x in {cells.get(trait) for cells in assigned.cells} - {None}}
         for at, person in people.items():
             label = person.traits[trait]
-            stored = known[label] or ledger.label(trait, _spelling(label))
-            first = stored[0] if stored else spelt.setdefault(_spelling(label), label)
+            stored = known[label] or ledger.label(trait, spelling(label))
+            first = stored[0] if stored else spelt.setdefault(spelling(label), label)
             if str(first) != str(label):
                 problems[at] = (
                     f"In column {trait!r}, {label!r} looks like {first!r}. Spell them alike if "
@@ -516,7 +537,7 @@ def _screen(ledger: Ledger, roster: Roster, people: list[Newcomer]) -> dict[int,
         _check_clusters(ledger, table, new)
     return known
 
-# %% ../../../nbs/workflow/live/16_rosters.ipynb #ac358587
+# %% ../../../nbs/workflow/live/16_rosters.ipynb #75b8c795
 def assign_count(ledger: Ledger, policy: Policy, size: int) -> tuple[range, list[int]]:
     """Assign units of which nothing is known. Return their numbers and arms."""
     _screen(ledger, Roster(Table(pd.DataFrame()), None, pd.DataFrame()), [Newcomer()])
@@ -524,20 +545,67 @@ def assign_count(ledger: Ledger, policy: Policy, size: int) -> tuple[range, list
     return enrol(ledger, policy, [Newcomer()] * size)
 
 
-def assign_roster(ledger: Ledger, policy: Policy, roster: Roster) -> tuple[list[Id], list[int]]:
-    """Assign those on the roster who are new. Return everyone's id and arm, in its order."""
+_Enrol = Callable[[list[int], list[Newcomer]], tuple[range, list[int]]]
+
+
+def _admit(
+    ledger: Ledger, roster: Roster, enrol_rows: _Enrol, recovering: bool
+) -> tuple[list[Id], list[int]]:
+    table = roster.table
+    new: list[int] = []
+    numbers = range(0)
     try:
         people = _people(ledger, roster)
         known = _screen(ledger, roster, people)
-        _check_stated_arms(ledger, roster.table, known)
+        _check_stated_arms(ledger, table, known, recovering)
+        arms = {at: entry.arm for at, entry in known.items()}
+        if new := [at for at in range(len(people)) if at not in known]:
+            numbers, drawn = enrol_rows(new, [people[at] for at in new])
+            arms.update(zip(new, drawn, strict=True))
     except InputError as error:
-        raise InputError(f"Nobody was assigned. {error}") from None
-    new = [at for at in range(len(people)) if at not in known]
-    arms = {at: entry.arm for at, entry in known.items()}
-    numbers: range | list[int] = []
-    if new:
-        numbers, drawn = enrol(ledger, policy, [people[at] for at in new])
-        arms.update(zip(new, drawn, strict=True))
-        if roster.id_column is not None:
-            ledger.settle("id column", roster.id_column)
+        rows = [new[at] for at in error.positions] if isinstance(error, Refused) else []
+        where = f"See {table.where(rows)}. " if rows else ""
+        cause = str(error).replace("Nobody was assigned. ", "")
+        raise InputError(f"Nobody was assigned. {where}{cause}") from None
+    if new and roster.id_column is not None:
+        ledger.settle("id column", roster.id_column)
     return roster.ids or list(numbers), [arms[at] for at in range(len(people))]
+
+
+def assign_roster(ledger: Ledger, policy: Policy, roster: Roster) -> tuple[list[Id], list[int]]:
+    """Assign those on the roster who are new. Return everyone's id and arm, in its order."""
+    return _admit(ledger, roster, lambda _, people: enrol(ledger, policy, people), recovering=False)
+
+# %% ../../../nbs/workflow/live/16_rosters.ipynb #b7d618d4
+def _as_first_sent(ledger: Ledger, roster: Roster) -> Roster:
+    """A sheet without the columns that the experiment added to the roster."""
+    added = {f"roster_{fold(name)}" for name in ("arm", *ledger.protocol.outcomes)}
+    carried = roster.carried[[name for name in roster.carried if fold(name) not in added]]
+    if ledger.own_ids() is not False:
+        return replace(roster, carried=carried)
+    expected = range(ledger.last() + 1, ledger.last() + len(roster.table.frame) + 1)
+    if roster.ids is not None and list(map(str, roster.ids)) != list(map(str, expected)):
+        raise InputError(
+            f"Nobody was assigned. The next wave's ids run from {expected[0]:,} to "
+            f"{expected[-1]:,}, but the sheet's do not. Recover the waves in their order, each "
+            "with all of its rows in their first order."
+        )
+    return Roster(roster.table, None, carried)
+
+
+def recover_roster(
+    ledger: Ledger, policy: Policy, roster: Roster, reason: str, trust: bool
+) -> tuple[list[Id], list[int]]:
+    """Enter a sheet's new people with the arms that it gives them. Return everyone's id and arm."""
+    stated = stated_arms(roster.table, ledger.protocol)
+    arms = {row: arm for row, arm in stated.items() if arm is not None}
+    if lacking := [row for row in range(len(roster.table.frame)) if row not in arms]:
+        raise InputError(
+            f"Nobody was assigned. The column 'arm' must give one of the experiment's arms in "
+            f"{roster.table.where(lacking)}. Use the sheet that went out to the field."
+        )
+
+    def enrol_rows(rows: list[int], people: list[Newcomer]) -> tuple[range, list[int]]:
+        return recover(ledger, policy, people, [arms[row] for row in rows], reason, trust)
+
+    return _admit(ledger, _as_first_sent(ledger, roster), enrol_rows, recovering=True)

@@ -23,7 +23,7 @@ from ..design.hypothesis import arm_index
 from .identity import counts_rows, images, shown
 from .ids import Id, as_column, likeness, read_ids
 from .ledger import Entry, Ledger, as_labels
-from .protocol import LOG_COLUMNS
+from .protocol import LOG_COLUMNS, WAVE_COLUMNS
 from demoexp._workflow.live.rosters import (
     RECOVER,
     Assigned,
@@ -57,10 +57,10 @@ def _as_numbers(cells: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def make_sheet(ledger: Ledger, entries: Sequence[Entry]) -> pd.DataFrame:
-    """Some units' ids, arms, rows of the roster, and outcomes so far."""
+    """Some units' ids, arms, rows of the roster, and the outcomes that are measured."""
     protocol = ledger.protocol
-    details = (ledger.details(entry.number) for entry in entries)
-    carried = pd.DataFrame([rest or traits for traits, rest in details], dtype=object)
+    units = ledger.enrolled([entry.number for entry in entries])
+    carried = pd.DataFrame([unit.cells or unit.traits for unit in units], dtype=object)
     labels = [ledger.fact("id column"), *protocol.blocks]
     columns: dict[Any, Any] = {
         "id": as_column(entry.id for entry in entries),
@@ -68,7 +68,10 @@ def make_sheet(ledger: Ledger, entries: Sequence[Entry]) -> pd.DataFrame:
     }
     for name, cells in carried.items():
         columns[name] = cells if name in labels else _as_numbers(cells)
-    columns["outcome"] = np.array([entry.outcome for entry in entries], dtype=float)
+    measured = [ledger.measurements(entry) for entry in entries]
+    for measure, name in enumerate(protocol.outcomes):
+        if not measured or any(unit[measure].status != "unmeasured" for unit in measured):
+            columns[name] = np.array([unit[measure].outcome for unit in measured], dtype=float)
     return pd.DataFrame(columns)
 
 
@@ -329,7 +332,7 @@ def _note_undeclared(
     sheet: Sheet, rows: Sequence[Mapping[str, Any]], assigned: Assigned, names: Sequence[str]
 ) -> None:
     sent = {name for cells in assigned.cells for name in cells if cells[name] not in (None, "")}
-    ours = {column_key(name) for name in (*sent, *LOG_COLUMNS, *names)}
+    ours = {column_key(name) for name in (*sent, *LOG_COLUMNS, *WAVE_COLUMNS, *names)}
     ours -= {"outcome"} - set(names)
     unread = [
         name
@@ -345,10 +348,8 @@ def _note_undeclared(
         )
 
 
-def check_rows(
-    ledger: Ledger, sheet: Sheet, entries: Sequence[Entry], names: Sequence[str]
-) -> None:
-    """Refuse a sheet whose rows are not the units in `entries`. `names` are the outcomes'."""
+def check_rows(ledger: Ledger, sheet: Sheet, entries: Sequence[Entry]) -> None:
+    """Refuse a sheet whose rows are not the units in `entries`."""
     if not entries:
         return
     _check_id_column(ledger, sheet, entries)
@@ -365,7 +366,7 @@ def check_rows(
             "purpose, leave them blank."
         )
         check_same_people(ledger, sheet.table, rows, dict(enumerate(numbers)), cure)
-        _note_undeclared(sheet, rows, Assigned.read(ledger, numbers), names)
+        _note_undeclared(sheet, rows, Assigned.read(ledger, numbers), ledger.protocol.outcomes)
 
 
 def refuse_blanks(sheet: Sheet, name: str, rows: Sequence[int]) -> InputError:
