@@ -2,8 +2,10 @@
 
 The figures go to studies/results, where nbs/studies/09_benchmarks.ipynb shows them. To measure only
 some again, name them: python -m studies.benchmark plans throughput
+The measure `studies` takes about two minutes, and needs neither an idle machine nor the peers.
 """
 
+import itertools
 import json
 import multiprocessing
 import os
@@ -18,6 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +30,10 @@ import pandas as pd
 import demoexp as dx
 from studies import RESULTS
 
-K, HORIZON, REPS = 10, 2000, 2000
+K = 10
+HORIZON = 2000
+REPS = 2000
 Rows = Iterator[tuple[str, float]]
-
-
 Clock = Callable[[], float]
 
 
@@ -43,7 +46,7 @@ def seconds(task: Callable[[], object], clock: Clock = time.perf_counter) -> flo
 def race(
     tasks: dict[str, Callable[[], object]], rounds: int = 5, clock: Clock = time.perf_counter
 ) -> dict[str, float]:
-    """Each task's median time. They take turns, so a slow spell hits them alike."""
+    """Each task's median time. They run alternately, so a slow spell hits them alike."""
     times = [{name: seconds(task, clock) for name, task in tasks.items()} for _ in range(rounds)]
     return {name: statistics.median(each[name] for each in times) for name in tasks}
 
@@ -63,8 +66,9 @@ def plans() -> Rows:
     }
     found: dict[str, list[int]] = {name: [] for name in cases}
 
-    def plan(name: str) -> None:  # a new seed each turn, since a search's length is random
-        (scenario, design), seed = cases[name], len(found[name])
+    def plan(name: str) -> None:  # a new seed each time, since a search's length is random
+        scenario, design = cases[name]
+        seed = len(found[name])
         found[name].append(dx.plan(scenario, **design, seed=seed, progress=False).horizon)
 
     for name, taken in race(
@@ -87,7 +91,8 @@ def throughput() -> Rows:
     from xbandits.algo import ucb
     from xbandits.core.rollout import play
 
-    rng, means = np.random.default_rng(0), dx.scenarios.single_spike(k=K).arms["mean"].to_numpy()
+    rng = np.random.default_rng(0)
+    means = dx.scenarios.single_spike(k=K).arms["mean"].to_numpy()
 
     def rewards() -> np.ndarray:
         table = rng.standard_normal((REPS, HORIZON, K))
@@ -155,29 +160,107 @@ def _write_log(path: Path, rows: int) -> None:
     pd.DataFrame(columns | {"outcome": rng.random(rows).round(4)}).to_csv(path, index=False)
 
 
+ANALYSES: dict[str, dict[str, Any]] = {
+    "default": {"threshold": 0.5},
+    "default, in waves": {"threshold": 0.5, "time": "wave"},
+    "default, with a control": {"control": "arm 0"},
+    "default, with a control, in waves": {"control": "arm 0", "time": "wave"},
+    "pooled-sequential": {"threshold": 0.5, "test": "pooled-sequential"},
+    "max-log": {"threshold": 0.5, "test": "max-log"},
+    "betting": {"threshold": 0.5, "test": "betting", "bounds": (0, 1)},
+}
+
+
 def analysis() -> Rows:
-    """Seconds, and megabytes allocated at the peak, for a log of each size."""
-    cases: dict[str, dict[str, Any]] = {
-        "default": {"threshold": 0.5},
-        "default, in waves": {"threshold": 0.5, "time": "wave"},
-        "default, with a control": {"control": "arm 0"},
-        "default, with a control, in waves": {"control": "arm 0", "time": "wave"},
-        "pooled-sequential": {"threshold": 0.5, "test": "pooled-sequential"},
-        "max-log": {"threshold": 0.5, "test": "max-log"},
-        "betting": {"threshold": 0.5, "test": "betting", "bounds": (0, 1)},
-    }
+    """Processor seconds, and megabytes allocated at the peak, for a log of each size."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "log.csv")
-        tasks = {name: partial(dx.analyze, path, **options) for name, options in cases.items()}
+        task = partial(dx.analyze, path, **ANALYSES["default"])
         for rows in (10**5, 10**6, 10**7):
             _write_log(path, rows)
-            chosen = tasks if rows == 10**6 else {"default": tasks["default"]}
-            for name, taken in race(chosen | {"read_csv": partial(pd.read_csv, path)}, 3).items():
-                yield f"{name}|{rows}|seconds", taken
+            yield f"default|{rows}|seconds", race({"": task}, 3, time.process_time)[""]
             tracemalloc.start()
-            tasks["default"]()
+            task()
             yield f"default|{rows}|megabytes", tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
+
+
+def _wide_study() -> tuple[dx.Study, dx.Scenario]:
+    """Ten arms in five overlapping subgroups on four outcomes: 200 hypotheses, in three waves."""
+    groups = {"all": {}, "women": {"sex": "F"}, "men": {"sex": "M"}}
+    groups |= {"rural": {"area": "R"}, "urban": {"area": "U"}}
+    flat = dx.Scenario.normal([0] * 11)
+    people = dx.Scenario.joint(dict.fromkeys("abcd", flat), correlation=0.2)
+    people = people.with_traits({"sex": ["F", "M"], "area": ["R", "U"]})
+    study = dx.Study(
+        range(11), control=0, outcome=list("abcd"), group=groups, recruit=True, waves=3
+    )
+    return study, people.with_effect(1, 0.3, outcome="a", where={"sex": "F"})
+
+
+def _daily_table(variants: int, days: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    day, arm = np.divmod(np.arange(variants * days), variants)
+    users = rng.poisson(2000, len(day))
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(day, unit="D")
+    return pd.DataFrame(
+        {"day": dates, "arm": arm, "users": users, "bought": rng.binomial(users, 0.03)}
+    )
+
+
+def _planning_tasks() -> dict[str, Callable[[], object]]:
+    seeds = itertools.count()  # a new one each time, since a search's length is random
+    twenty = dx.Scenario.normal([0, 0.3] + [0] * 19)
+    wide, people = _wide_study()
+    daily = dx.Study(range(50), control=0, outcome="bought", bounds=(0, 1))
+    table = _daily_table(50, 365)
+
+    def planned(study: dx.Study, scenario: dx.Scenario) -> Callable[[], object]:
+        return lambda: study.plan(scenario, seed=next(seeds), progress=False)
+
+    return {
+        "cash": lambda: dx.plan(dx.scenarios.cash_transfers(), seed=next(seeds), progress=False),
+        "plan one of 20 arms in two waves": planned(
+            dx.Study(range(21), control=0, waves=2), twenty
+        ),
+        "plan one of 20 arms in three waves": planned(
+            dx.Study(range(21), control=0, waves=3), twenty
+        ),
+        "plan 200 hypotheses in three waves": planned(wide, people),
+        "a morning's call on 50 variants and 365 days": partial(
+            daily.next_wave, table, time="day", trials="users"
+        ),
+    }
+
+
+def _four_waves(units: int, as_study: bool) -> None:
+    scenario = online(0.02 + 0.004 * (80_000 / units) ** 0.5)  # about the same power at any size
+    if as_study:
+        dx.Study(range(6), control=0, waves=4, horizon=units).simulate(scenario, 4000)
+    else:
+        dx.simulate(
+            scenario, horizon=units, waves=4, policy="randomized", tests="winner", reps=4000
+        )
+
+
+def studies() -> Rows:
+    """A task's processor time over that of its peer, which follows the bar."""
+    taken = race(_planning_tasks(), 3, time.process_time)
+    cash = taken.pop("cash")
+    for name, each in taken.items():
+        yield f"{name}|the cash-transfer plan", each / cash
+    for name, as_study in (("simulate", False), ("Study.simulate", True)):
+        sizes = {str(units): partial(_four_waves, units, as_study) for units in (10**4, 10**6)}
+        small, large = race(sizes, 5, time.process_time).values()
+        yield f"{name} a million 0/1 outcomes in four waves|10,000 of them", large / small
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "log.csv")
+        _write_log(path, 10**6)
+        tasks = {name: partial(dx.analyze, path, **options) for name, options in ANALYSES.items()}
+        taken = race(tasks | {"read_csv": partial(pd.read_csv, path)}, 3, time.process_time)
+    reading = taken.pop("read_csv")
+    for name, each in taken.items():
+        yield f"analyze a million rows: {name}|read_csv", each / reading
 
 
 def live() -> Rows:
@@ -223,22 +306,25 @@ def ratios(planned: dict[str, float], speed: dict[str, float]) -> dict[str, floa
 
 
 def machine() -> dict[str, Any]:
-    info, processor = Path("/proc/cpuinfo"), platform.processor()
+    info = Path("/proc/cpuinfo")
+    processor = platform.processor()
     for line in info.read_text().splitlines() if info.exists() else []:
         if line.startswith("model name"):
             processor = line.partition(":")[2].strip()
-    packages = {name: version(name) for name in ("numpy", "pandas", "xbandits", "mabwiser")}
+    wanted = ("numpy", "pandas", "xbandits", "mabwiser")
+    packages = {name: version(name) for name in wanted if find_spec(name)}
     system = {"system": platform.system(), "python": platform.python_version()}
     return {"processor": processor, "cores": os.cpu_count(), **system, **packages}
 
 
 def main(names: Sequence[str] = ()) -> None:
-    every = (memory, throughput, plans, growth, workers, analysis, live, waiting)
-    measures, path = {each.__name__: each for each in every}, RESULTS / "benchmarks.json"
+    every = (memory, studies, throughput, plans, growth, workers, analysis, live, waiting)
+    measures = {each.__name__: each for each in every}
+    path = RESULTS / "benchmarks.json"
     if unknown := set(names) - set(measures):
         sys.exit(f"There is no measure {sorted(unknown)[0]!r}. Choose from {', '.join(measures)}.")
     found: dict[str, Any] = json.loads(path.read_text()) if names else {}
-    found["machine"] = machine()
+    found["machine"] = found.get("machine", {}) | machine()
     for name in names or measures:
         print(measures[name].__doc__, flush=True)
         found[name] = {row: float(f"{value:.4g}") for row, value in measures[name]()}

@@ -17,6 +17,7 @@ from ..design.study import Study
 from ..output.display import Page, Shown, plain
 from ..output.views import draw
 from .search import Search, Tally
+from .stages import stage_warnings
 from .trial import Trial
 
 if TYPE_CHECKING:
@@ -233,6 +234,9 @@ def doubts(trial: Trial, horizon: int, null: Tally) -> Iterator[str]:
             "well as the arm. An experiment that takes whoever comes has less power, perhaps far "
             "less. Plan that with Study(..., group=).plan(scenario)."
         )
+    if trial.test.staged:
+        yield from stage_warnings(trial.run(horizon).truth)
+        return
     checked = _CHECKED_CLUSTERS if clustered else _CHECKED_FROM
     if horizon * trial.kept < checked and not trial.test.exact:
         yield (

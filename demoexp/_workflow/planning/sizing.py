@@ -98,6 +98,8 @@ class Sizing:
     target: float
     most: int
     effort: Effort
+    start: int | None = None  # a good guess, if there is one
+    curve: bool = True  # whether also to simulate a few horizons for the eye
 
     @property
     def _longest(self) -> int:
@@ -125,8 +127,8 @@ class Sizing:
 
     def _guess(self, oracle: float) -> tuple[float, dict[int, Tally]]:
         """Roughly how many units are needed, and what was simulated to find that."""
-        if oracle < _GUESS_FROM:
-            return oracle, {}
+        if self.start or oracle < _GUESS_FROM:
+            return self.start or oracle, {}
         if self.trial.by_totals:
             return oracle * self.trial.truth.good.size**0.5, {}
         small = replace(self.trial, rough=True)
@@ -159,7 +161,7 @@ class Sizing:
         enough = max(oracle / 2, search.least)
         if enough <= trial.study.batch_size <= min(3 * max(search.seen), search.most):
             search.probe(trial.study.batch_size)
-        if (horizon := search.trace()) is None:
+        if (horizon := search.trace() if self.curve else search.settle()) is None:
             last = search.seen[search.most]
             size = f"{search.most:,} {truth.unit}"
             raise OutOfReach(f"has power {last.rate:.2f} ± {last.se:.2f} at {size}")

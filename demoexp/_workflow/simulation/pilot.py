@@ -18,14 +18,15 @@ from ..._method.core.errors import InputError, listing, suggestion
 from ..._method.core.streams import Floats, Ints
 from ..._method.scores.two_values import two_known_values
 from ..design.facts import as_names, as_outcomes
-from ..design.hypothesis import Hypothesis, as_bounds
+from ..design.hypothesis import Hypothesis, arm_index, as_bounds
 from ..design.outcome import Outcome
 from ..design.reading import Reading
 from ..design.study import Study
 from ..diagnostics.findings import texts
 from ..diagnostics.outcomes import scale_findings
 from ..live.status import is_experiment, read_experiment
-from ..reading.columns import parse_labels
+from ..reading.columns import match_labels, parse_labels
+from ..reading.files import read_table
 from ..records.columns import Columns
 from ..records.load import load_records
 from ..records.records import Records
@@ -201,23 +202,51 @@ def _population(records: Records, study: Study, traits: tuple[Hashable, ...]) ->
     return Population(records.arms, outcomes, copula, table, shares, groups, True, warnings)
 
 
-def _truth(records: Records, study: Study, traits: tuple[Hashable, ...]) -> Truth:
+def _truth(population: Population, study: Study) -> Truth:
     """The truth about a question, with the bounds that the pilot shows its outcomes to have."""
-    population = _population(records, study, traits)
-    outcomes = [replace(x, bounds=population.outcomes[x.name].bounds) for x in study.measured]
-    truth = Truth(question_about(records.arms, study.control, outcomes), population)
+    measured = [replace(x, bounds=population.outcomes[x.name].bounds) for x in study.measured]
+    count = len(study.outcomes)
+    question = question_about(population.arms, study.control, measured[:count], measured[count:])
+    truth = Truth(question, population)
     assert truth.hypothesis  # refuses thresholds and controls that do not fit the arms
     return truth
 
+# %% ../../../nbs/workflow/simulation/09_pilot.ipynb #99a0afa7
+def _with_arm_column(source: object, outcomes: list[Hashable], reading: Reading) -> object:
+    """The pilot, with one arm for everyone if it has no column of arms."""
+    table = read_table(
+        source,
+        columns=[],
+        optional=[reading.arm, *outcomes],
+        rest=True,
+        na_values=reading.na_values,
+        encoding=reading.encoding,
+        decimal=reading.decimal,
+        sheet=reading.sheet,
+    )
+    return source if reading.arm in table.frame else table.frame.assign(arm="everyone")
+
+
+def _with_all_arms(population: Population, study: Study) -> Population:
+    """The population with those of the study's arms that it lacks."""
+    own = list(population.arms)
+    found = match_labels(study.arms, own)
+    absent = [arm for arm, at in zip(study.arms, found, strict=True) if at is None]
+    like = 0 if len(own) == 1 else match_labels([study.control], own)[0]
+    undeclared = len(own) > 1 and len(set(found) - {None}) < len(own)
+    if undeclared or (absent and like is None):
+        raise InputError(
+            f"The pilot has the arms {listing(own)}, and the study has {listing(study.arms)}. Make "
+            "the labels agree, or pick the pilot's rows with where=."
+        )
+    cells = population.cells[:, np.array([like if at is None else at for at in found])].ravel()
+    warnings = population.warnings
+    if absent and len(own) > 1:
+        warnings += (f"The pilot has no rows of {listing(absent)}, taken to be like the control.",)
+    taken = population.take(cells, list(population.outcomes))
+    return replace(taken, arms=arm_index(study.arms), warnings=warnings)
+
 # %% ../../../nbs/workflow/simulation/09_pilot.ipynb #e81154a7
-def _for_everyone(outcome: Outcome) -> Outcome:
-    """The outcome without thresholds by subgroup, which only its study can apply."""
-    given = outcome.threshold
-    if isinstance(given, Mapping) and any(isinstance(key, tuple) for key in given):
-        return replace(outcome, threshold=0.0)
-    return outcome
-
-
 @dataclass(frozen=True)
 class Pilot:
     """A pilot, and what `Scenario.from_data` was told of it."""
@@ -232,6 +261,7 @@ class Pilot:
     cluster: Any = ()
     covariates: Any = ()
     traits: tuple[Hashable, ...] = ()
+    study: Study | None = None  # if there is one, the rest are taken from it
 
     @classmethod
     def of(cls, source: object, study: Study) -> "Pilot":
@@ -240,11 +270,12 @@ class Pilot:
             raise InputError(f"study must be a Study, not {type(study).__name__}.")
         return cls(
             source,
-            outcome=[_for_everyone(outcome) for outcome in study.measured],
+            outcome=list(study.measured),
             control=study.control,
             cluster=study.cluster,
             covariates=study.covariates,
             traits=study.group_traits,
+            study=study,
         )
 
     def outcome_bounds(self) -> dict[Hashable, Bounds]:
@@ -257,8 +288,15 @@ class Pilot:
             raise InputError("outcome must be a column's name, or a list of them.")
         return found
 
-    def question(self, arms: pd.Index) -> Study:
-        """What is asked of these arms."""
+    def truth(self, records: Records) -> Truth:
+        """The truth that its `records` suggest."""
+        study = self.study or self._question(records.arms)
+        population = _population(records, study, self.traits)
+        return _truth(
+            population if self.study is None else _with_all_arms(population, study), study
+        )
+
+    def _question(self, arms: pd.Index) -> Study:
         return Study(
             list(arms.unique(0)),
             control=self.control,
@@ -302,6 +340,8 @@ def _asked_again(pilot: Pilot, stored: Hypothesis) -> Pilot:
 def _from_experiment(pilot: Pilot, reading: Mapping[str, Any]) -> Truth:
     columns = {**reading, "outcome": pilot.outcome, "group": pilot.group, "missing": None}
     columns |= {"cluster": pilot.cluster, "covariates": pilot.covariates}
+    if pilot.study is not None:
+        columns = {**reading, "missing": None}
     if given := [name for name, value in columns.items() if value not in (None, (), name)]:
         raise InputError(
             f"An experiment's file has its own columns, so it cannot take {given[0]}=. Leave that "
@@ -311,13 +351,22 @@ def _from_experiment(pilot: Pilot, reading: Mapping[str, Any]) -> Truth:
     records = records.take(records.observed)
     if not len(records.arm):
         raise InputError("The experiment has no outcomes yet. Record some, then plan from it.")
-    study = _asked_again(pilot, stored).question(records.arms)
-    for outcome in study.measured:
-        low, high = as_bounds(outcome.bounds) or (-np.inf, np.inf)
-        values = records.outcomes[outcome.name]
-        if values.min() < low or values.max() > high:
+    if pilot.study is None:
+        pilot = _asked_again(pilot, stored)
+    wanted = pilot.outcome_bounds()
+    if len(wanted) == len(records.outcomes) == 1:
+        records = replace(
+            records, outcomes=dict(zip(wanted, records.outcomes.values(), strict=True))
+        )
+    for name, bounds in wanted.items():
+        if name not in records.outcomes:
+            raise InputError(
+                f"The experiment has no outcome {name!r}. It has {listing(records.outcomes)}."
+            )
+        low, high = bounds or (-np.inf, np.inf)
+        if records.outcomes[name].min() < low or records.outcomes[name].max() > high:
             raise InputError(f"The experiment has outcomes outside the bounds ({low:g}, {high:g}).")
-    return _truth(records, study, pilot.traits)
+    return pilot.truth(records)
 
 
 def read_pilot(pilot: Pilot, reading: Mapping[str, Any]) -> Truth:
@@ -337,13 +386,15 @@ def read_pilot(pilot: Pilot, reading: Mapping[str, Any]) -> Truth:
         cluster=as_names(pilot.cluster),
         covariates=as_names(pilot.covariates),
     )
-    records = load_records(pilot.source, columns, Reading.of(reading))
+    source = pilot.source
+    if pilot.study is not None and reading.get("arm", "arm") == "arm":
+        source = _with_arm_column(source, list(columns.outcomes), Reading.of(reading))
+    records = load_records(source, columns, Reading.of(reading))
     records = records.take(records.observed)
-    study = pilot.question(records.arms)
-    truth = _truth(records, study, pilot.traits)
+    truth = pilot.truth(records)
     warnings = list(truth.population.warnings)
-    for outcome, (hypothesis,) in zip(study.measured, truth.hypotheses, strict=True):
-        stated = pilot.threshold is not None or outcome.has_margin
+    for outcome, (hypothesis,) in zip(truth.study.measured, truth.hypotheses, strict=True):
+        stated = pilot.threshold is not None or pilot.study is not None
         (values,) = records.of_outcome(outcome.name).outcomes.values()
         warnings += texts(scale_findings(outcome.name, values, hypothesis, stated))
     return replace(truth, population=replace(truth.population, warnings=tuple(warnings)))

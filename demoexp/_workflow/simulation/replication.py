@@ -23,6 +23,7 @@ from ..._method.tests.base import Evidence, Test
 from ..._method.tests.outcomes import evaluate_test, lend
 from ..design.study import Study
 from .run import Draws, Run
+from .stages import run_stages
 from .truth import Truth
 from .waves import Waves
 
@@ -99,7 +100,7 @@ class Block:
 
     endings: Endings
     draws: Draws | None = None
-    counts: Ints | None = None  # (replications, waves, arms), whether or not a wave was reached
+    counts: Ints | None = None  # (replications, waves, arms); those after the stop do not count
     measured: Bools | None = None  # (replications, waves, outcomes), unless all always are
     first: Floats | None = None  # the first replication's power sums, if one log holds them
 
@@ -156,12 +157,20 @@ def _by_waves(run: Run, reps: int, rng: np.random.Generator, insist: bool) -> Bl
     return Block(endings, counts=waves.counts)
 
 
+def _by_stages(run: Run, reps: int, rng: np.random.Generator) -> Block:
+    runs = run_stages(run.truth, reps, rng)
+    named = run.truth.flat(runs.named)[:, None] > 0
+    counts = runs.counts.sum(axis=2)
+    endings = Endings(np.asarray(named.any(axis=2)), counts.sum(axis=(1, 2))[:, None], named)
+    return Block(endings, counts=counts, measured=runs.measured)
+
+
 def run_block(run: Run, reps: int, seed: np.random.SeedSequence, insist: bool = False) -> Block:
     """Run and test `reps` replications. With `insist`, what they name is always found."""
     if not run.by_totals:
         return _by_units(run, reps, seed, insist)
     rng = np.random.Generator(np.random.SFC64(seed))
-    return _by_waves(run, reps, rng, insist)
+    return _by_stages(run, reps, rng) if run.staged else _by_waves(run, reps, rng, insist)
 
 # %% ../../../nbs/workflow/simulation/20_replication.ipynb #45e39497
 def has_costs(study: Study) -> bool:

@@ -23,7 +23,7 @@ from ..._method.policies.rollout import rollout
 from ..._method.registry import as_policy, as_test, label
 from ..._method.schedule.looks import least_wave
 from ..._method.tests.base import Test
-from ..analysis.pipeline import check_takes
+from ..analysis.evidence import check_takes
 from ..design.hypothesis import MAX_UNITS
 from ..design.study import Study
 from .scenario import Scenario, truth_of

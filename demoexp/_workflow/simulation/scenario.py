@@ -421,8 +421,9 @@ class Scenario(Shown):
     ) -> "Scenario":
         """Arms that resample the outcomes of a pilot, and so keep their shape.
 
-        A pilot's best arm usually looks better than it is. Shrink the means with `with_means`, or
-        start from `null` and add the effect that would matter with `with_effect`.
+        A pilot's best arm usually looks better than it is. Shrink the means with `with_means`. Or
+        give `study` with rows in which nobody was treated, and add the effect that would matter
+        with `with_effect`.
 
         Parameters
         ----------
@@ -451,7 +452,8 @@ class Scenario(Shown):
             What a study's subgroups are made from. People keep their traits and their shares.
         study : Study, optional
             Takes the outcomes, guardrails, traits, clusters, covariates and question from a study,
-            in place of the arguments above.
+            in place of the arguments above. An arm that the pilot lacks is like its control, or
+            like everyone if it has no column of arms.
         **reading
             `analyze`'s arguments for reading: `trials`, `squares`, `where`, `missing`, `na_values`,
             `decimal`, `encoding` and `sheet`.

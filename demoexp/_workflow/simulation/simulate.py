@@ -18,10 +18,10 @@ import pandas as pd
 
 from ..._method.core.errors import InputError, check_choice, check_count
 from ..._method.core.streams import Floats, Ints
-from ..._method.policies.base import Policy
+from ..._method.policies.base import Lottery, Policy
 from ..._method.registry import as_test, label
 from ..._method.tests.base import Test
-from ..analysis.pipeline import run_analysis
+from ..analysis.pipeline import analyze_records
 from ..analysis.result import Result
 from ..design.hypothesis import as_bounds
 from ..design.study import Study
@@ -95,7 +95,6 @@ class _FirstReplication:
     def result(self, test: Test) -> Result:
         """What `test` makes of the rows."""
         rows = self.rows
-        design = self.run.design
         records = Records(
             self.run.truth.population.arms,
             rows["arm"].to_numpy(),
@@ -105,15 +104,8 @@ class _FirstReplication:
             cluster=rows["cluster"].to_numpy() if "cluster" in rows else None,
             covariates={"baseline": rows["baseline"].to_numpy()} if "baseline" in rows else {},
         )
-        return run_analysis(
-            records,
-            {"outcome": self.run.truth.hypothesis},
-            test,
-            alpha=design.alpha,
-            horizon=design.horizon,
-            fixed=design.fixed,
-            true_sd=design.true_sd,
-        )
+        study = replace(self.run.study, test=test)
+        return analyze_records(study, records, true_sd=self.run.design.true_sd)
 
 # %% ../../../nbs/workflow/simulation/25_simulate.ipynb #c73cc9be
 def wave_table(
@@ -155,9 +147,7 @@ def follow_advice(run: Run, rng: np.random.Generator) -> pd.DataFrame:
             wanted = [not wave.groups or name in wave.groups for name in truth.subgroups]
             shares = shares * truth.members[wanted].any(axis=0)
         kind = rng.choice(len(shares), end - start, p=shares / shares.sum())
-        counts = dealt(
-            wave.shares[list(study.arms)].to_numpy(), np.array(end - start), rng.random(1)
-        )
+        counts = dealt(wave.shares.to_numpy(float), np.array(end - start), rng.random(1))
         arm = rng.permutation(np.repeat(np.arange(truth.k), counts))
         table = wave_table(truth, kind, arm, rng, start / run.design.horizon)
         for name in study.cluster:
@@ -165,6 +155,8 @@ def follow_advice(run: Run, rng: np.random.Generator) -> pd.DataFrame:
         for outcome in study.outcomes:
             if outcome.name not in wave.outcomes:
                 table[outcome.name] = np.nan
+        if isinstance(run.policy, Lottery) and run.policy.adaptive:
+            table = table.assign(**{f"probability_{arm}": x for arm, x in wave.shares.items()})
         table.insert(0, "batch", number)
         if study.waves is not None:
             table.insert(0, "wave", number)

@@ -6,7 +6,7 @@
 __all__ = ['LARGEST', 'lead_of', 'snr_of', 'Question', 'Answer', 'Truth', 'question_about', 'fit']
 
 # %% ../../../nbs/workflow/simulation/07_truth.ipynb #1311cb0d
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -450,14 +450,27 @@ def _baseline_warnings(study: Study, population: Population) -> Iterator[str]:
         yield "The scenario's baseline was left out, since the study has no covariates=."
 
 # %% ../../../nbs/workflow/simulation/07_truth.ipynb #efe97670
-def question_about(arms: pd.Index, control: Hashable, outcomes: list[Outcome]) -> Study:
+def _for_everyone(outcome: Outcome, grouped: bool) -> Outcome:
+    """The outcome without thresholds by subgroup, unless the arms are pairs to which they apply."""
+    given = outcome.threshold
+    if not grouped and isinstance(given, Mapping) and all(isinstance(key, tuple) for key in given):
+        return replace(outcome, threshold=0.0)
+    return outcome
+
+
+def question_about(
+    arms: pd.Index,
+    control: Hashable,
+    outcomes: Sequence[Outcome],
+    guardrails: Sequence[Outcome] = (),
+) -> Study:
     """A study that only asks its question. If the arms are pairs, each group can be recruited."""
     grouped = arms.nlevels > 1
     return Study(
         list(arms.unique(0)),
         control=control,
-        outcome=outcomes,
-        threshold=0.0,
+        outcome=[_for_everyone(each, grouped) for each in outcomes],
+        guardrails=[_for_everyone(each, grouped) for each in guardrails],
         group="group" if grouped else None,
         recruit=grouped,
         test="winner",  # with a stated test, thresholds that fit no arm draw only a warning

@@ -9,6 +9,7 @@ __all__ = ['two_points', 'counted_log', 'Layout', 'dealt', 'enrolled', 'Waves', 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from ..._method.policies.base import chances
 from ..._method.tests.base import Evidence
 from ..._method.tests.guardrails import Guardrail
 from ..._method.tests.outcomes import judge, lifted
-from ..design.hypothesis import arm_index
+from ..analysis.next_wave import next_shares
+from ..design.hypothesis import Hypothesis, arm_index
 from .population import Variable, draw_totals
 from .run import MOST_UNITS, Draws, Run
 from .sources import Binary
@@ -95,33 +97,33 @@ class Layout:
         """Whether subgroups share one log."""
         return self.truth.subgroups != [None] and not self.truth.study.subgroups
 
+    def _design(self, hypothesis: Hypothesis, variable: Variable) -> Design:
+        study = self.truth.study
+        design = hypothesis.design(study.horizon, study.alpha, fixed=study.fixed)
+        if variable.clusters or variable.r2:
+            return replace(design, bounds=None, was_binary=isinstance(variable.source, Binary))
+        return design
+
+    @cached_property
+    def subgroup_designs(self) -> list[list[Design]]:
+        """By outcome and subgroup."""
+        pairs = zip(self.truth.hypotheses, self.truth.population.variables, strict=True)
+        return [[self._design(each, variable) for each in row] for row, variable in pairs]
+
     @cached_property
     def designs(self) -> list[list[Design]]:
-        """By outcome, and by the subgroups that have a log of their own."""
-        truth = self.truth
-        study = truth.study
-        found = []
-        for outcome, variable, row in zip(
-            study.measured, truth.population.variables, truth.hypotheses, strict=True
-        ):
-            if self.paired:
-                pairs = [(arm, group) for arm in study.arms for group in truth.subgroups]
-                cells = arm_index(*zip(*pairs, strict=True))
-                row = [replace(study.hypothesis(outcome, cells), bounds=row[0].bounds)]
-            designs = [each.design(study.horizon, study.alpha, fixed=study.fixed) for each in row]
-            if variable.clusters or variable.r2:
-                binary = isinstance(variable.source, Binary)
-                designs = [replace(each, bounds=None, was_binary=binary) for each in designs]
-            found.append(designs)
-        return found
-
-    def arranged(self, sums: Floats) -> Floats:
-        """From (..., kinds, arms, outcomes) to (outcomes, logs, ..., the log's arms)."""
-        by_subgroup = np.einsum("gk,...kam->mg...a", self.truth.members.astype(float), sums)
+        """By outcome and log."""
         if not self.paired:
-            return np.asarray(by_subgroup)
-        pairs = np.moveaxis(by_subgroup, 1, -1)
-        return np.asarray(pairs.reshape(len(pairs), 1, *pairs.shape[1:-2], -1))
+            return self.subgroup_designs
+        truth = self.truth
+        cells = arm_index(*zip(*product(truth.study.arms, truth.subgroups), strict=True))
+        found = []
+        for at, outcome in enumerate(truth.study.measured):
+            asked = replace(outcome, bounds=truth.hypotheses[at][0].bounds)
+            found.append(
+                [self._design(truth.study.hypothesis(asked, cells), truth.population.variables[at])]
+            )
+        return found
 
     def unpacked(self, columns: Bools) -> Bools:
         """From the logs' arms side by side to (replications, subgroups, arms, outcomes)."""
@@ -134,6 +136,8 @@ class Layout:
     def logs(self, sums: Floats) -> list[Log | None]:
         """The logs of the outcomes and then of the guardrails, for the `sums` of `Waves`."""
         ends = self.run.wave_ends[: sums.shape[4]]
+        if self.paired:
+            sums = np.moveaxis(sums, 1, -1).reshape(len(sums), 1, *sums.shape[2:-1], -1)
         logs = []
         for at, outcome in enumerate(self.truth.study.measured):
             binary = _are_counts(self.truth.population.variables[at])
@@ -186,38 +190,15 @@ def _summaries(sums: Floats, design: Design, sign: float, binary: bool) -> Summa
     return Summaries(design, n, excess, squares, n, int(n[0].sum()), binary)
 
 
-def _lottery(run: Run, arms: Summaries, active: Bools) -> Floats:
-    """The policy's probabilities, where each replication has its own active arms."""
-    if active.all():
-        return np.asarray(chances(run.policy, arms))
-    found = np.empty(arms.n.shape)
-    patterns, which = np.unique(active, axis=0, return_inverse=True)
-    for at, pattern in enumerate(patterns):
-        rows = which.ravel() == at
-        some = replace(
-            arms,
-            n=arms.n[rows],
-            mean=arms.mean[rows],
-            squares=arms.squares[rows],
-            pulls=arms.pulls[rows],
-        )
-        found[rows] = chances(run.policy, some, pattern)
-    return found
-
-
 def _shares(layout: Layout, sums: Floats, active: Bools) -> Floats:
-    """Each arm's share of the next wave, of shape (replications, kinds or 1, arms)."""
+    """Each arm's share of the next wave, given the sums so far by outcome and subgroup."""
     truth = layout.truth
-    cells = np.repeat(active, len(truth.subgroups), axis=1) if layout.paired else active
-    answers = []
+    summaries = []
     for at, outcome in enumerate(truth.study.outcomes):
         binary = _are_counts(truth.population.variables[at])
-        for design, each in zip(layout.designs[at], sums[at], strict=True):
-            arms = _summaries(each, design, outcome.sign, binary)
-            answers.append(_lottery(layout.run, arms, cells))
-    return np.asarray(
-        np.mean(answers, axis=0).reshape(len(active), truth.k, -1).sum(axis=2)[:, None]
-    )
+        for design, each in zip(layout.subgroup_designs[at], sums[at], strict=True):
+            summaries.append(_summaries(each, design, outcome.sign, binary))
+    return next_shares(layout.run.policy, summaries, active)
 
 
 def _unharmed(layout: Layout, sums: Floats) -> Bools:
@@ -248,7 +229,7 @@ class Waves:
 
     layout: Layout
     counts: Ints  # (replications, waves, arms)
-    sums: Floats  # (outcomes, logs, 4, replications, waves, the log's arms)
+    sums: Floats  # (outcomes, subgroups, 4, replications, waves, arms)
 
     @classmethod
     def of(cls, run: Run, reps: int, rng: np.random.Generator) -> "Waves":
@@ -257,7 +238,7 @@ class Waves:
         layout = Layout(run)
         ends = run.wave_ends.tolist()
         counts = np.empty((reps, len(ends), truth.k), dtype=np.intp)
-        so_far = layout.arranged(np.zeros((4, reps, *truth.kind_means.shape)))
+        so_far = np.zeros((len(truth.signs), len(truth.subgroups), 4, reps, truth.k))
         sums = np.empty((*so_far.shape[:-1], len(ends), so_far.shape[-1]))
         active = np.ones((reps, truth.k), dtype=bool)
         checked = 0
@@ -266,10 +247,13 @@ class Waves:
                 active = _unharmed(layout, sums[..., :wave, :])
                 checked = wave
             offset = rng.random((reps, len(people), 1))
-            units = dealt(_shares(layout, so_far, active), people[:, None], offset)
+            units = dealt(_shares(layout, so_far, active)[:, None], people[:, None], offset)
             progress = [0, *ends][wave] / ends[-1]
             drawn = draw_totals(truth.population, units.reshape(reps, -1), rng, progress)
-            sums[..., wave, :] = layout.arranged(drawn.reshape(4, *units.shape, -1))
+            by_kind = drawn.reshape(4, *units.shape, -1)
+            sums[..., wave, :] = np.tensordot(truth.members, by_kind, (1, 2)).transpose(
+                4, 0, 1, 2, 3
+            )
             so_far += sums[..., wave, :]
             counts[:, wave] = units.sum(axis=1)
         return cls(layout, counts, sums)
