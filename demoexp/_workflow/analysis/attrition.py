@@ -86,7 +86,7 @@ _MOST_BOUNDED = 3
 def _asked_of(analysis: Analysis, question: Question) -> Records:
     """The question's rows, without those in which its outcome was not to be measured."""
     rows = question.records
-    if not (analysis.test.staged and question.outcome.cost and rows.wave is not None):
+    if not (analysis.test.staged and len(analysis.study.outcomes) > 1) or rows.wave is None:
         return rows
     measured = np.bincount(rows.wave, rows.observed) > 0
     return rows.take(measured[rows.wave] | (rows.wave == 0))

@@ -17,8 +17,9 @@ from ..._method.core.logs import Log
 from ..._method.core.streams import Bools, Floats, ratio
 from ..._method.core.summaries import final_moments
 from ..._method.estimation.bounds import normal_score
-from ..._method.estimation.differences import differences
+from ..._method.estimation.differences import Differences, differences
 from ..._method.estimation.estimates import Estimates, doubtful, estimates
+from ..._method.estimation.shrinkage import shrunk
 from ..._method.multiplicity.boundaries import corrected
 from ..._method.schedule.blocks import within_batches
 from ..._method.scores.contrasts import compare_arms
@@ -28,9 +29,9 @@ from .evidence import Analysis, Question
 from ..design.study import Study
 
 # %% ../../../nbs/workflow/analysis/37_effects.ipynb #c2b2ae21
-def _against_control(log: Log) -> tuple[Floats, Floats]:
+def _against_control(log: Log, measured: Differences | None) -> tuple[Floats, Floats]:
     """Each arm's mean excess over its control, and its z."""
-    excess = differences(log).value[0] * log.unit
+    excess = (measured or differences(log)).value[0] * log.unit
     if not within_batches(log):  # one look at everything
         log = replace(log, ends=log.ends[-1:], elapsed=log.elapsed[-1:])
     found = compare_arms(log)
@@ -55,8 +56,8 @@ def _as_measured(table: pd.DataFrame, question: Question) -> pd.DataFrame:
     return measured
 
 # %% ../../../nbs/workflow/analysis/37_effects.ipynb #2fbdee57
-def describe_arms(question: Question) -> pd.DataFrame:
-    """Each arm's plain summaries on one question."""
+def describe_arms(question: Question, measured: Differences | None = None) -> pd.DataFrame:
+    """Each arm's plain summaries on one question. `measured` spares a pass over its log."""
     hypothesis = question.hypothesis
     table = pd.DataFrame({"n": 0, "mean": np.nan, "sd": 0.0}, index=hypothesis.arms)
     if hypothesis.control is not None:
@@ -71,7 +72,7 @@ def describe_arms(question: Question) -> pd.DataFrame:
         table["sd"] = moments.sd(1)[0] * log.unit
         table["z"] = moments.z[0]
         if hypothesis.control is not None:
-            excess, table["z"] = _against_control(log)
+            excess, table["z"] = _against_control(log, measured)
             table["effect"] = hypothesis.sign * (excess + log.design.threshold) + 0.0
     records = question.records
     if records.cluster is not None or records.covariates or question.outcome.factor != 1:
@@ -169,7 +170,9 @@ def _lift_columns(question: Question, values: Floats, c: Floats, plain: Estimate
     bounds = np.where(
         np.isinf(t), t, a - c + np.nan_to_num(t, posinf=0, neginf=0) * np.sqrt(va + vc)
     )
-    estimate = values[0] + (factor - 1) * c
+    error = np.sqrt(va) * ratio(plain.error, found.error * plain.log.unit)[0]
+    estimate = shrunk(np.where(question.design.treated, a - c, np.nan)[None], error[None])[0]
+    estimate = np.clip(estimate, *bounds)
     lifts = np.vstack([ratio(estimate, c), ratio_bound(a, c, va, vc, t) - 1])
     lifts[:, ~(question.design.treated & (c > 0))] = np.nan
     names = ["estimate", "lower_bound", "upper_bound", "lift", "lift_lower", "lift_upper"]
@@ -208,7 +211,8 @@ def _with_own_bound(table: pd.DataFrame, analysis: Analysis, at: int) -> pd.Data
 
 def _rows(analysis: Analysis, at: int, found: Measured | None, estimating: bool) -> pd.DataFrame:
     question = analysis.questions[at]
-    table = describe_arms(question)
+    reusable = analysis.test.pools and not analysis.test.compares_in_periods
+    table = describe_arms(question, found.plain.found if found and reusable else None)
     by_arm = analysis.evidence.arm_pvalues
     if by_arm is not None:
         pvalues = np.where(question.design.treated, by_arm[0, analysis.columns(at)], 1.0)
@@ -251,15 +255,22 @@ def other_variance(found: Estimates) -> Floats:
     return np.where(parts.low * parts.high < 0, -parts.low * parts.high, moved)
 
 
-def _candidates(question: Question, found: Measured | None, margin: Floats) -> pd.DataFrame:
+def _candidates(
+    question: Question, table: pd.DataFrame, found: Measured | None, facts: pd.DataFrame
+) -> pd.DataFrame:
     index = question.hypothesis.arms
     if found is None:
         return pd.DataFrame({"error": 0.0}, index=index)
     plain = found.plain
     parts = plain.found
     unit = ratio(plain.error, parts.error)  # the outcome's scale, widened for a poorly known sd
+    advantage = plain.estimate[0] if found.excess is None else found.excess[0]
+    margin = question.design.threshold * (question.design.control is not None)
+    if question.outcome.lift and found.excess is not None:
+        margin = question.outcome.sign * facts["offset"].to_numpy()
+        advantage = question.outcome.sign * table["estimate"].to_numpy() - margin
     columns = {
-        "advantage": plain.estimate[0] if found.excess is None else found.excess[0],
+        "advantage": advantage,
         "error": plain.error[0],
         "sd": (np.sqrt(parts.own.variance) * unit)[0],
         "control_sd": (np.sqrt(other_variance(plain)) * unit)[0],
@@ -440,12 +451,7 @@ def tabulate(analysis: Analysis) -> Tables:
     arms = _joined(analysis, rows, guardrails)
 
     facts = [_facts(*each) for each in zip(questions, rows, found, strict=True)]
-    candidates = []
-    for question, each, known in zip(questions, found, facts, strict=True):
-        margin = question.outcome.sign * known["offset"].to_numpy()
-        if study.control is not None:
-            margin = margin + question.design.threshold
-        candidates.append(_candidates(question, each, margin))
+    candidates = [_candidates(*each) for each in zip(questions, rows, found, facts, strict=True)]
     named = arms["winner"].to_numpy() if "winner" in arms else np.zeros(len(arms), dtype=bool)
     failed = arms["guardrails"] == "failed" if len(guardrails) else np.zeros(len(arms), dtype=bool)
     return Tables(

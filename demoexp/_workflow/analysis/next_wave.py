@@ -8,7 +8,7 @@ __all__ = ['Wave', 'next_shares', 'next_wave_from']
 # %% ../../../nbs/workflow/analysis/45_next_wave.ipynb #35a78fc2
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -246,7 +246,7 @@ def _begun_with(analysis: Analysis) -> Bools:
     return np.asarray(treated > STRAYS * treated.max())
 
 
-def _staged(analysis: Analysis, test: DropTheLosers, keep: Bools | None, paused: Bools) -> _Advice:
+def _staged(analysis: Analysis, keep: Bools | None, paused: Bools) -> _Advice:
     found = analysis.evidence
 
     def advice(arms: Bools | None) -> _Advice:
@@ -254,7 +254,9 @@ def _staged(analysis: Analysis, test: DropTheLosers, keep: Bools | None, paused:
         if isinstance(found, StagedEvidence):
             wave = found.history.next_wave(wanted)
         else:
-            wave = test.first_wave(analysis.questions[0].design, wanted)
+            wave = cast(DropTheLosers, analysis.test).first_wave(
+                analysis.questions[0].design, wanted
+            )
         return _Advice(wave.shares[0], wave.groups[0], wave.outcomes[0])
 
     advised = advice(keep)
@@ -304,8 +306,8 @@ def next_wave_from(
     resting = np.zeros(len(study.arms), dtype=bool) if paused is None else paused
     kept = _kept(study, keep)
     size = _size(analysis)
-    if isinstance(test := analysis.test, DropTheLosers):
-        advice = _staged(analysis, test, kept, resting)
+    if analysis.test.staged:
+        advice = _staged(analysis, kept, resting)
     else:
         summaries = [arms for each in analysis.questions for arms in _summaries(study, each)]
         active = ~(resting | _harmful(analysis))

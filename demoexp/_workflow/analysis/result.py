@@ -332,6 +332,8 @@ class Result(Shown):
         paragraphs = [f"Guarantee: {self.guarantee}", *self.notes]
         if "estimate" in self.arms and self.n:
             paragraphs.insert(0, _legend(self))
+        if len(self.guardrails) and self.n:
+            paragraphs.append("Each arm's mean on each guardrail is in result.guardrails.")
         return Page(self.verdict, _facts(self), _table(self), self.warnings, paragraphs)
 
 # %% ../../../nbs/workflow/analysis/25_result.ipynb #fdbe7c13
@@ -427,7 +429,9 @@ def _table(result: Result) -> pd.DataFrame:
     table = result.arms
     if len(table) > MOST_ROWS:
         pvalues = table.get("pvalue", 0 * table["z"])
-        table = table.iloc[np.lexsort((-table["z"], pvalues))]
+        controls = result.setting.signs.reindex(table.index).to_numpy() == 0
+        place = controls * (-1 if controls.sum() == 1 else 1)  # one control leads, and many trail
+        table = table.iloc[np.lexsort((-table["z"], pvalues, place))]
     if "estimate" not in table:
         return table
     hidden = ["sd", "z"]
@@ -457,6 +461,8 @@ def _legend(result: Result) -> str:
 def _facts(result: Result) -> str:
     used = "outcomes" if result.setting.clusters is None else "clusters"
     facts = f"Test {result.test}, alpha {result.alpha:g}, {result.n:,} {used}."
+    if len(result.waves):  # whose statistic is on no scale that the reader has seen
+        return f"{facts} Waves complete: {result.waves['wave'].max()} of {len(result.boundary)}."
     if result.finished or result.sequential:
         needed = "" if result.critical is None else f" against {result.critical:.4g}"
         facts += f" Statistic {result.statistic:.4g}{needed}."

@@ -6,6 +6,7 @@
 __all__ = ['OPEN_HORIZON', 'find_waves', 'pooled_batches', 'horizon_of', 'Progress', 'progress_of']
 
 # %% ../../../nbs/workflow/analysis/05_waves.ipynb #962a8ff9
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -113,36 +114,54 @@ def _batches(records: Records) -> tuple[Ints, Floats]:
     units = records.weights if records.cluster is None else np.diff(records.cluster, prepend=-1)
     return batch, np.bincount(batch, units).astype(float)
 
-# %% ../../../nbs/workflow/analysis/05_waves.ipynb #2d0a500e
+# %% ../../../nbs/workflow/analysis/05_waves.ipynb #9e1d9d07
 def _arms_by_batch(records: Records, batch: Ints) -> Ints:
     labels, names = records.arms.get_level_values(0).factorize()
     return np.bincount(np.unique(batch * len(names) + labels[records.arm]) // len(names))
 
 
-def _in_waves(study: Study, records: Records, sizes: Sequence[int]) -> Progress:
-    horizon = sum(sizes)
-    batch, units = _batches(records)
+def _needed(study: Study, sizes: Sequence[int], wave: int, before: int) -> int:
+    """The units that close a wave, given those `before` it. The horizon may cut it short."""
+    room = min(sizes[wave], sum(sizes) - before)
+    if not study.method.test.staged:
+        return room
+    if wave + 1 < len(sizes):
+        return sizes[wave]
+    return max(room, math.ceil(_NEARLY_FULL * sizes[wave]))  # it has most of the weight
+
+
+def _wave_of_batches(study: Study, records: Records, batch: Ints, units: Floats) -> Ints:
+    """Each batch's wave. Those after the end of the design get the number after the last."""
+    sizes = study.sizes or ()
+    staged = study.method.test.staged
     if records.wave is not None:
         stated = records.wave[np.flatnonzero(np.diff(batch, prepend=-1))]
         wave = np.unique(stated, return_inverse=True)[1].clip(max=len(sizes))
     else:
-        arms = _arms_by_batch(records, batch) if study.method.test.staged else None
-        wave = find_waves(units, sizes, arms)
-    in_wave = np.bincount(wave, units, len(sizes) + 1).round().astype(int)
+        wave = find_waves(units, sizes, _arms_by_batch(records, batch) if staged else None)
+    return wave if staged else np.where(units.cumsum() - units < sum(sizes), wave, len(sizes))
 
-    closed = int(wave.max(initial=0))
-    spent = in_wave[: closed + 1].sum() >= horizon
-    if closed < len(sizes) and in_wave[closed]:
-        closed += int(records.closed or spent or in_wave[closed] >= sizes[closed])
-    full = closed
+# %% ../../../nbs/workflow/analysis/05_waves.ipynb #2d0a500e
+def _in_waves(study: Study, records: Records, sizes: Sequence[int]) -> Progress:
+    horizon = sum(sizes)
+    batch, units = _batches(records)
+    wave = _wave_of_batches(study, records, batch, units)
+    in_wave = np.bincount(wave, units, len(sizes) + 1).round().astype(int)
+    so_far = np.append(0, in_wave.cumsum()).tolist()
+
+    full = int(wave[wave < len(sizes)].max(initial=0))
+    cut_short = in_wave[full] > 0 and (records.closed or in_wave[-1] > 0)
+    if cut_short or in_wave[full] >= _needed(study, sizes, full, so_far[full]):
+        full += 1
+    closed = full
     if records.pending is not None and records.pending.any():
-        closed = min(closed, int(wave[batch[np.argmax(records.pending)]]))
-    complete = closed == len(sizes) or bool(spent and closed == full)
+        closed = min(full, int(wave[batch[np.argmax(records.pending)]]))
+    complete = closed == len(sizes) or _needed(study, sizes, closed, so_far[closed]) <= 0
 
     lacking = 0
     if closed == full and not complete:
-        room = min(sizes[closed], horizon - in_wave[:closed].sum())
-        lacking = max(room - in_wave[closed] - records.immature, 0)
+        needed = _needed(study, sizes, closed, so_far[closed])
+        lacking = max(needed - in_wave[closed] - records.immature, 0)
     blocks = pooled_batches(units, wave, 2 * len(records.arms))
     timed = replace(records, wave=wave[batch], batch=blocks[batch])
     return Progress(
@@ -151,7 +170,7 @@ def _in_waves(study: Study, records: Records, sizes: Sequence[int]) -> Progress:
         complete=complete,
         assigned=int(in_wave.sum()) + records.immature,
         surplus=int(in_wave[-1]),
-        ends=tuple(in_wave[:closed].cumsum().tolist()),
+        ends=tuple(so_far[1 : closed + 1]),
         open_wave=timed.take(wave[batch] == closed),
         lacking=int(lacking),
     )

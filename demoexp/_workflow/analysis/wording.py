@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from ..._method.schedule.blocks import within_batches
+from ..._method.tests.drop_the_losers import StagedEvidence
 from .effects import Tables
 from .evidence import Analysis, Question
 from .result import in_words
@@ -168,7 +169,10 @@ def progress_notes(analysis: Analysis) -> Iterator[str]:
     cure = "close it"
     if not progress.records.live:
         sizes = [*study.sizes[: wave - 1], waiting, *study.sizes[wave:]]
-        cure = f"declare its real size, as waves={sizes}"
+        cure = f"declare its real size, as waves={sizes} with no horizon"
+        if isinstance(found := analysis.evidence, StagedEvidence):
+            caps = list(found.history.standings[0].rules.keep)
+            cure += f", and the caps as they were planned, as keep={caps}"
     yield (
         f"Wave {wave} has {waiting:,} {study.unit} and lacks {progress.lacking:,}, so it does not "
         f"count yet. If no more will come, for a reason other than its outcomes, {cure}."
