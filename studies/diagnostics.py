@@ -175,6 +175,19 @@ def sessions(rng: Generator, differ: bool = True) -> pd.DataFrame:
     return with_extras(rng, users)
 
 
+def daily_counts(
+    rng: Generator, days: int = 14, growth: float = 1.0, running: bool = False
+) -> pd.DataFrame:
+    """Three arms' visitors and buyers by day, with a weekly cycle in the rate."""
+    day = np.arange(days)
+    users = rng.poisson(500 * growth**day, (3, days))
+    bought = rng.binomial(users, 0.1 + 0.01 * np.sin(2 * np.pi * day / 7))
+    if running:
+        users, bought = users.cumsum(axis=1), bought.cumsum(axis=1)
+    table = pd.DataFrame({"day": np.tile(day, 3), "arm": np.repeat(range(3), days)})
+    return table.assign(users=users.ravel(), outcome=bought.ravel())
+
+
 def rounding(rng: Generator) -> pd.DataFrame:
     return pd.DataFrame({"arm": 0, "outcome": rng.permutation([0.1 + 0.2, 0.3] * 15)})
 
@@ -206,6 +219,8 @@ TIMED, PHASES, WINNER = {"time": "timestamp"}, {"time": "phase"}, {"test": "winn
 POOLED = FIXED | {"test": "pooled-predictable"}
 VILLAGES = FIXED | {"cluster": "village"}
 COUNTS = FIXED | {"outcome": "clicks", "trials": "sessions"}
+DAILY = FIXED | {"trials": "users", "time": "day"}
+RUNNING = partial(Case, arguments=DAILY, sign="cumulative=True", cure={"cumulative": True})
 HALVES, NULL, SPIKE = [0.5, 0.5], [0.0] * 5, [0, 0, 0, 0, 0.3]
 DRIFTING = adaptive("sn-moss", [-0.1 / 0.46] * 5, 1000, binary, drift=0.3 / 0.46)
 
@@ -236,6 +251,8 @@ FOOLING = {
     "clicks of users who differ": Case(
         each(sessions), COUNTS, "cluster='respondent'", {"cluster": "respondent"}
     ),
+    "running totals": RUNNING(each(daily_counts, running=True)),
+    "running totals of four days": RUNNING(each(daily_counts, days=4, running=True)),
     "sn-moss under drift, betting": Case(
         DRIFTING, CONTROL | {"test": "betting"}, "drift", {"time": "period"}, in_periods
     ),
@@ -305,6 +322,9 @@ CLEAN = {
         each(trial, shares=HALVES, units=200, effect=0.35, drift=2), FIXED
     ),
     "binomial counts": Case(each(sessions, differ=False), COUNTS),
+    "daily counts": Case(each(daily_counts), DAILY),
+    "daily counts that grow by 30% a day": Case(each(daily_counts, growth=1.3), DAILY),
+    "three days that double": Case(each(daily_counts, days=3, growth=2), DAILY),
     "placebo by person": Case(each(placebo, by_village=False), FIXED),
 }
 CASES = {"fooling": FOOLING, "faulty": FAULTY, "clean": CLEAN}

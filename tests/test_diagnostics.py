@@ -1,5 +1,7 @@
 """A few logs of each kind in studies/diagnostics.py, and real files that should draw no warning."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,7 +27,7 @@ def test_a_fault_is_named_and_its_cure_silences_it(kind, name):
 
 def test_clean_logs_are_quiet():
     found = pd.concat(runs("clean", name, REPS) for name in CLEAN)
-    # At a rate of 3%, more than five of these 60 logs warn with probability 0.009.
+    # At a rate of 3%, more than five of these 69 logs warn with probability 0.017.
     assert found["warned"].sum() <= 5, found["said"][found["warned"]].tolist()
 
 
@@ -82,3 +84,28 @@ def test_real_adaptive_trials_warn_only_if_called_fixed(shared_data, file):
 @pytest.mark.parametrize("file", OTHERS)
 def test_other_real_trials_are_quiet(shared_data, file):
     assert not dx.analyze(shared_data / file, **OTHERS[file]).warnings
+
+
+def advice(result):
+    """The columns that the warnings say to pass, by argument."""
+    return dict(re.findall(r"(cluster|strata|time)='(\w+)'", " ".join(result.warnings)))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "advised"),
+    [("village", 40, {"cluster": "village"}), ("region", 4, {}), ("user", 8, {}), ("id", 2, {})],
+)
+def test_clusters_are_advised_only_if_enough_would_be_left(name, values, advised):
+    rng, unit = np.random.default_rng(0), np.arange(80) % values
+    log = pd.DataFrame({name: unit, "arm": unit % 2, "outcome": rng.normal(size=80)})
+    assert advice(dx.analyze(log, control=0, design="fixed")) == advised
+
+
+@pytest.mark.parametrize("design", ["fixed", "adaptive"])
+@pytest.mark.parametrize("overlap", [True, False])
+def test_a_time_is_advised_only_if_every_arm_would_keep_a_control(design, overlap):
+    rng, day = np.random.default_rng(0), np.arange(1200) // 300
+    arm = np.where(day < 2, rng.integers(2, size=1200), rng.integers(2 - 2 * overlap, 3, 1200))
+    log = pd.DataFrame({"day": day, "arm": arm, "outcome": rng.normal(day / 4)})
+    result = dx.analyze(log, control=0, design=design)
+    assert result.warnings and advice(result) == ({"time": "day"} if overlap else {})

@@ -57,10 +57,11 @@ def check(source, clean=LOG, says=None, **options):
     assert result.n == len(clean)
     means = clean.groupby("arm")["outcome"].mean().to_dict()
     assert result.arms["mean"].to_dict() == pytest.approx(means)
+    lost = [note for note in result.notes if "were dropped" in note]
     if says is None:
         assert set(result.warnings) <= set(analyze(clean).warnings)
     else:
-        assert re.search(says, " ".join(result.warnings))
+        assert re.search(says, " ".join(result.warnings + lost))
 
 
 def write(data, name="log"):

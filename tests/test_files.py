@@ -1,6 +1,10 @@
 """A log as people save it gives the result of the clean one, or names its ambiguity."""
 
+import csv
 import gzip
+import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +12,8 @@ import polars as pl
 import pytest
 
 import demoexp as dx
+from demoexp._workflow.reading import files, rows, summaries, table, workbooks
+from demoexp._workflow.records import columns
 
 ARGUMENTS = {"control": "NA", "time": "day", "test": "max-log"}
 
@@ -178,3 +184,23 @@ def test_arguments_may_be_arrays_and_series(clean):
     log = pd.DataFrame({"arm": [1, 2] * 5, 1: 0.5, 2: 1.5})
     with pytest.raises(dx.InputError, match="both outcomes and arms"):
         dx.analyze(log, outcome=[1, 2], threshold={1: 0, 2: 1})
+
+
+def test_the_guide_states_the_readers_limits():
+    guide = json.loads((Path(__file__).parents[1] / "nbs/guides/07_files.ipynb").read_text("utf-8"))
+    page = "".join("".join(cell["source"]) for cell in guide["cells"])
+    limits = {
+        "rows of a log": table.MAX_ROWS,
+        "GiB in a file": table.MAX_BYTES // 2**30,
+        "times its own size": files.MAX_EXPANSION,
+        "layers of packing": files.MAX_LAYERS,
+        "cells of a sheet": workbooks.MAX_CELLS,
+        "characters in a cell": csv.field_size_limit(),
+        "labels of a covariate": columns.MAX_LEVELS,
+        "first rows searched": table.HEAD_ROWS,
+        "extra header rows": rows.MAX_HEADERS,
+        "last rows searched": summaries.MAX_SUMMARIES,
+        "unused columns": table.MAX_CLUES,
+    }
+    for what, limit in limits.items():
+        assert re.search(rf"\| {what}[^|]*\| {limit:,} \|", page), what

@@ -23,11 +23,13 @@ from ..records.records import Records
 # %% ../../../nbs/workflow/diagnostics/15_allocation.ipynb #77b7f2f2
 def _expected(line: Timeline, rivals: Bools) -> Floats:
     """The rivals' units by period and arm, if each block's shares among them were steady."""
-    count, blocks = line.count * rivals[line.arm], line.block.max() + 1
+    count = line.count * rivals[line.arm]
+    blocks = line.block.max() + 1
     share = ratio(count, np.bincount(line.block, count)[line.block])
     ends = np.searchsorted(line.period, np.arange(line.period[-1] + 2))
     block, arm = np.empty((2, line.cell.max() + 1), dtype=np.intp)
-    block[line.cell], arm[line.cell] = line.block, line.arm
+    block[line.cell] = line.block
+    arm[line.cell] = line.arm
     of_cell = np.bincount(line.cell, share)
     sizes = (np.bincount(line.block[at], count[at], blocks) for at in map(slice, ends, ends[1:]))
     return np.array([sums(arm, n[block] * of_cell, line.design.k) for n in sizes])[:, rivals]
@@ -70,7 +72,8 @@ def _leaders_gain(n: Floats, totals: Floats) -> bool:
 
 def _more_uneven(n: Floats) -> bool:
     """Whether the second half's split of two arms is further from even than the first period's."""
-    first, later = n[0], n[len(n) // 2 :].sum(axis=0)
+    first = n[0]
+    later = n[len(n) // 2 :].sum(axis=0)
     return bool(later.max() * first.sum() > first.max() * later.sum())
 
 
@@ -112,7 +115,8 @@ def read_shares(shares: object, labels: list[Hashable]) -> "pd.Series[float]":
             "shares must map each arm to its planned share, as in {'usual': 0.5, 'sms': 0.5}, not "
             f"{shares!r:.60}."
         )
-    keys, places = list(shares), match_labels(shares, labels)
+    keys = list(shares)
+    places = match_labels(shares, labels)
     planned: dict[Hashable, float] = {}
     for key, at in zip(keys, places, strict=True):
         if (label := key if at is None else labels[at]) in planned:
@@ -133,7 +137,8 @@ def read_shares(shares: object, labels: list[Hashable]) -> "pd.Series[float]":
 # %% ../../../nbs/workflow/diagnostics/15_allocation.ipynb #43bdf6a7
 def _split_pvalues(n: Floats, planned: Floats) -> tuple[float, Floats]:
     """The p-value of the whole split, and each arm's two-sided one."""
-    total, expected = n.sum(), n.sum() * planned
+    total = n.sum()
+    expected = n.sum() * planned
     above = np.where(n > 0, special.betainc(np.maximum(n, 1), total - n + 1, planned), 1)
     below = np.where(n < total, special.betainc(np.maximum(total - n, 1), n + 1, 1 - planned), 1)
     each = 2 * np.minimum(above, below)
@@ -148,10 +153,13 @@ def split_findings(records: Records, shares: object) -> Iterator[Finding]:
     """Check the argument `shares`, and warn if the units were split otherwise."""
     codes, labels = pd.factorize(records.arms.get_level_values(0))
     planned = read_shares(shares, list(labels))
-    arm, count, units = codes[records.arm], records.weights, "units"
+    arm = codes[records.arm]
+    count = records.weights
+    units = "units"
     if records.cluster is not None:
         arm = arm[np.unique(records.cluster, return_index=True)[1]]
-        count, units = np.ones(len(arm)), "clusters"
+        count = np.ones(len(arm))
+        units = "clusters"
     n = np.rint(sums(arm, count, len(planned)))
     pvalue, each = _split_pvalues(n, np.asarray(planned, dtype=np.float64))
     if pvalue < SPLIT:

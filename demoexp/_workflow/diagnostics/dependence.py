@@ -33,11 +33,13 @@ class Dependence(NamedTuple):
 
 def dependence(outcome: Floats, count: Floats, group: Ints, cell: Ints) -> Dependence:
     """Test for a correlation within groups. Each row stands for `count` units."""
-    n, x = sums(cell, count), outcome / (np.abs(outcome).max() or 1.0)
+    n = sums(cell, count)
+    x = outcome / (np.abs(outcome).max() or 1.0)
     e = x - ratio(sums(cell, count * x), n)[cell]
     sd = np.sqrt(ratio(sums(cell, count * e * e), n))
     varies = sd > 1e-12  # a guard: less is rounding error
-    e, group = ratio(e, (sd * varies)[cell]), crossed(group, cell)
+    e = ratio(e, (sd * varies)[cell])
+    group = crossed(group, cell)
     skewness = ratio(sums(cell, count * e * e * e), n)
     home = np.empty(group.max() + 1, dtype=np.intp)
     home[group] = cell

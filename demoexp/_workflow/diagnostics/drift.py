@@ -78,7 +78,8 @@ class _Ranks:
         """D for a shape with one value for each period, and its second and third moments."""
         g = shape[self.period]
         g = g - (np.bincount(self.cell, self.n * g) / np.bincount(self.cell, self.n))[self.cell]
-        second, third = self.n * self.squares[self.cell], self.n * self.cubes[self.cell]
+        second = self.n * self.squares[self.cell]
+        third = self.n * self.cubes[self.cell]
         return float(self.total @ g), float(second @ (g * g)), float(third @ (g * g * g))
 
     def pvalue(self, shape: Floats) -> float:
@@ -179,7 +180,8 @@ def _places(line: Timeline) -> tuple[Floats, Floats, Floats] | None:
     if all(np.bincount(line.cell[near], minlength=cells).all() for near in ends):
         return None
     batch = crossed(line.block, line.moment)
-    start, end = np.full(batch.max() + 1, np.inf), np.zeros(batch.max() + 1)
+    start = np.full(batch.max() + 1, np.inf)
+    end = np.zeros(batch.max() + 1)
     np.minimum.at(start, batch, through - line.count)
     np.maximum.at(end, batch, through)
     return start[batch], end[batch], size
@@ -187,8 +189,10 @@ def _places(line: Timeline) -> tuple[Floats, Floats, Floats] | None:
 
 def _absent(line: Timeline, start: Floats, end: Floats, size: Floats) -> Bools:
     """Which arms were missing from the start of some block for longer than chance allows."""
-    cell, n = line.cell, sums(line.cell, line.count)
-    gap, reach = np.full(len(n), np.inf), np.zeros(len(n))
+    cell = line.cell
+    n = sums(line.cell, line.count)
+    gap = np.full(len(n), np.inf)
+    reach = np.zeros(len(n))
     np.minimum.at(gap, cell, start)
     soon = start <= 2 * gap[cell]
     np.maximum.at(reach, cell, np.maximum(end * soon, np.minimum(2 * gap[cell], size)))
@@ -201,7 +205,8 @@ def _absent(line: Timeline, start: Floats, end: Floats, size: Floats) -> Bools:
 
 def _leader(line: Timeline) -> Bools:
     """Which arm leads its control by the most standard errors, if by more than two."""
-    control, n = np.asarray(line.design.control), line.table().sum(axis=0)
+    control = np.asarray(line.design.control)
+    n = line.table().sum(axis=0)
     mean = ratio(line.table(line.outcome).sum(axis=0), n)
     variance = line.count @ (line.outcome - mean[line.arm]) ** 2 / line.units
     z = ratio(mean - mean[control], np.sqrt(variance * ratio(n + n[control], n * n[control])))
@@ -213,7 +218,8 @@ def _comings_and_goings(line: Timeline) -> str:
     if (places := _places(line)) is None:
         return ""
     start, end, size = places
-    late, early = _absent(line, start, end, size), _absent(line, size - end, size - start, size)
+    late = _absent(line, start, end, size)
+    early = _absent(line, size - end, size - start, size)
     if not line.design.fixed:
         early &= ~line.design.treated | _leader(line)
     if line.assumed:

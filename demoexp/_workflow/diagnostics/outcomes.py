@@ -33,14 +33,16 @@ def influence_findings(
     retest: Callable[[Records], float],
 ) -> Iterator[Finding]:
     """Warn if one outlying value of the outcome `name` decides the verdict."""
-    values, seen = records.outcomes[name], np.flatnonzero(records.observed)
+    values = records.outcomes[name]
+    seen = np.flatnonzero(records.observed)
     if records.count is not None or len(seen) < 3:
         return
     distance = np.abs(values[seen] / 2 - np.median(values[seen] / 2))  # halves cannot overflow
     second, first = np.argpartition(distance, -2)[-2:]
     if not distance[first] / _ALONE > distance[second]:
         return
-    at, others = seen[first], np.delete(values[seen], first)
+    at = seen[first]
+    others = np.delete(values[seen], first)
     lost = np.where(np.arange(len(values)) == at, np.nan, values)
     without = retest(replace(records, outcomes=records.outcomes | {name: lost}))
     if (without <= alpha) != (pvalue <= alpha):
@@ -66,17 +68,24 @@ def _welch(n: Floats, mean: Floats, squares: Floats) -> float:
     """The best Welch statistic against the first arm: of any other, or of all of them together."""
     joint = n[1:] @ mean[1:] / n[1:].sum()
     spread = squares[1:].sum() + n[1:] @ (mean[1:] - joint) ** 2
-    n, mean, squares = np.append(n, n[1:].sum()), np.append(mean, joint), np.append(squares, spread)
+    n = np.append(n, n[1:].sum())
+    mean = np.append(mean, joint)
+    squares = np.append(squares, spread)
     variance = ratio(squares, n * (n - 1))
     return float(ratio(mean - mean[0], np.sqrt(variance + variance[0]) * (n >= _ENOUGH)).max())
 
 
 def _starved(log: Log, control: int) -> float | None:
     """The control's events, if they are too few to show anything."""
-    moments, arm, outcome = final_moments(log), log.arm[0], log.outcome[0]
+    moments = final_moments(log)
+    arm = log.arm[0]
+    outcome = log.outcome[0]
     rivals = (np.asarray(log.design.control) == control) & log.design.treated & (moments.n[0] > 0)
-    arms, count = np.append(control, np.flatnonzero(rivals)), log.counted(np.ones(log.rounds))
-    n, mean, squares = moments.n[0, arms], moments.mean[0, arms], moments.squares[0, arms]
+    arms = np.append(control, np.flatnonzero(rivals))
+    count = log.counted(np.ones(log.rounds))
+    n = moments.n[0, arms]
+    mean = moments.mean[0, arms]
+    squares = moments.squares[0, arms]
     if n[0] < _ENOUGH or len(arms) < 2:
         return None
     values, code = np.unique(outcome[arm == control], return_inverse=True)
@@ -117,7 +126,8 @@ def rounding_findings(records: Records, name: Hashable, design: Design) -> Itera
     raw = seen.outcomes[name][None]
     if (merged := without_rounding(raw, np.append(design.threshold, -design.threshold))) is raw:
         return
-    k, one = len(records.arms), np.zeros(len(records.arms))
+    k = len(records.arms)
+    one = np.zeros(len(records.arms))
     one[seen.arm] = merged[0]
     varies = np.bincount(seen.arm, merged[0] != one[seen.arm], k) > 0
     if (which := (np.bincount(seen.arm, merged[0] != raw[0], k) > 0) & ~varies).any():

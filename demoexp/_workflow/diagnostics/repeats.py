@@ -98,7 +98,9 @@ _PLACE_NAME = (
     r"(.* )?(village|school|class(room)?|clinic|hospital|site|store|branch|city|town|county|"
     r"district|state|region|country)( ?(id|code|no|number|name))?"
 )
-FINE_VALUES, _FINE_ROWS, _FEW_VALUES = 30, 10, 10
+FINE_VALUES = 30
+_FINE_ROWS = 10
+_FEW_VALUES = 10
 
 
 def _named(column: Column, pattern: str) -> bool:
@@ -113,7 +115,8 @@ def is_ordinary(column: Column) -> bool:
 
 
 def _fine(column: Column) -> bool:
-    values, rows = len(column.sizes), column.sizes.sum()
+    values = len(column.sizes)
+    rows = column.sizes.sum()
     if values >= FINE_VALUES:
         return bool(rows <= _FINE_ROWS * values)
     return bool(values >= _FEW_VALUES and rows <= 1.5 * values)
@@ -141,13 +144,16 @@ def _equal_repeats(column: Column) -> bool:
 
 
 def _serial(numbers: Floats, sizes: Ints) -> bool:
-    span, rows = np.ptp(numbers) + 1, sizes.sum()
+    span = np.ptp(numbers) + 1
+    rows = sizes.sum()
     dispersion = span * np.sum(sizes.astype(float) ** 2) / rows - rows
     return bool(special.chdtr(span - 1, max(dispersion, 0)) < COLUMN)
 
 
 def _long(numbers: Floats, sizes: Ints) -> bool:
-    low, high, repeated = numbers.min(), numbers.max(), np.count_nonzero(sizes > 1)
+    low = numbers.min()
+    high = numbers.max()
+    repeated = np.count_nonzero(sizes > 1)
     if low < 1e5 or int(np.log10(low)) < int(np.log10(high)) or np.mean(numbers % 5 == 0) > 0.5:
         return False
     chance = 2 * float(sizes.sum()) ** 2 / (high - low + 1)
@@ -187,10 +193,12 @@ class _Repeats:
     @classmethod
     def of(cls, column: Column, records: Records, units: Ints, treatment: Ints) -> "_Repeats":
         codes = column.codes[np.asarray(records.row)[units]]
-        at, codes = units[codes >= 0], codes[codes >= 0]
+        at = units[codes >= 0]
+        codes = codes[codes >= 0]
         if records.cluster is not None and len(at):
             once = _firsts(crossed(codes, records.cluster[at]))
-            at, codes = at[once], codes[once]
+            at = at[once]
+            codes = codes[once]
         return cls(column, records, at, crossed(codes, None), treatment[records.arm[at]])
 
     @cached_property
@@ -236,14 +244,18 @@ def _mixes_arms(column: Column, row: Ints, arm: Ints) -> bool:
 
 def _assigned_whole(found: _Repeats, control: int | None, fixed: bool) -> bool:
     """Whether the column's values look like the units of assignment."""
-    arm, again, shares = found.arm, found.again, np.bincount(found.arm) / len(found.arm)
+    arm = found.arm
+    again = found.again
+    shares = np.bincount(found.arm) / len(found.arm)
     several = np.bincount(arm[~again], minlength=len(found.records.arms)) > 1
     if 2 * several.sum() <= np.count_nonzero(shares) or not (control is None or several[control]):
         return False
-    chance, breaks = shares[found.first_arm[again]].mean(), np.diff(found.value) != 0
+    chance = shares[found.first_arm[again]].mean()
+    breaks = np.diff(found.value) != 0
     if not fixed and breaks.sum() < found.values and not grouped_by_arm(arm):
         chance = max(chance, np.mean(np.diff(arm)[breaks] == 0))
-    repeats, strays = again.sum(), found.strays.sum()
+    repeats = again.sum()
+    strays = found.strays.sum()
     nearly = strays <= (1 - _NEARLY_ALWAYS) * (1 - chance) * repeats
     return bool(nearly and special.bdtr(strays, repeats, max(1 - chance, 0)) < COLUMN)
 
@@ -253,10 +265,12 @@ _FALL = 0.75
 
 def _correlated(found: _Repeats) -> bool:
     """Whether outcomes are alike within the column's values, and not as a smooth function."""
-    column, units = found.column, found.records.take(found.at)
+    column = found.column
+    units = found.records.take(found.at)
     if found.values < FINE_VALUES or is_ordinary(column) or units.cluster is not None:
         return False
-    cell, ones = crossed(units.arm, units.stratum), np.ones(len(found.at))
+    cell = crossed(units.arm, units.stratum)
+    ones = np.ones(len(found.at))
     for outcome in units.outcomes.values():
         within = dependence(outcome, ones, found.value, cell)
         if within.pvalue < COLUMN and within.design_effect >= MATERIAL:
@@ -341,7 +355,8 @@ def repeat_findings(
         units = units[_firsts(crossed(np.asarray(records.row)[units], None))]
     row = np.asarray(records.row)[units]
     arm = treatment[records.arm[units]]
-    clusters, torn = [], []
+    clusters = []
+    torn = []
     for column in columns:
         if column.sizes.max(initial=0) < 2 or not len(units):
             continue

@@ -57,7 +57,8 @@ def _cells(xml: bytes) -> Iterator[tuple[int, int, ElementTree.Element]]:
     row = -1
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         if element.tag.endswith("}row"):
-            row, column = int(element.get("r", row + 2)) - 1, -1
+            row = int(element.get("r", row + 2)) - 1
+            column = -1
             for cell in element:
                 column = _position(cell.attrib["r"])[1] if "r" in cell.attrib else column + 1
                 if len(cell):
@@ -171,7 +172,8 @@ Grid = list[list[Any]]
 
 def _nearly_fits(head: Grid, request: Request, rows: int) -> bool:
     """Tell whether a sheet looks like one of `rows` observations, but for one column's name."""
-    wanted, (at, _) = {fold(name) for name in request.columns}, find_header(head, request)
+    wanted = {fold(name) for name in request.columns}
+    (at, _) = find_header(head, request)
     names = [fold(cell) for cell in head[at] if fold(cell)]
     lacking = wanted.difference(names)
     renamed = all(get_close_matches(x, names) or any(x in y for y in names) for x in lacking)

@@ -66,7 +66,8 @@ class Columns:
 # %% ../../../nbs/workflow/records/00_columns.ipynb #51891b01
 def refuse_id(table: Table, column: Hashable, *, repeats: bool) -> None:
     """Refuse a column of too many labels. Each label `repeats`, unless rows are totals."""
-    distinct, rows = len(Distinct.of(table, column).values), len(table.frame)
+    distinct = len(Distinct.of(table, column).values)
+    rows = len(table.frame)
     if distinct > MAX_ARMS or (repeats and distinct > max(rows / 2, 20)):
         raise InputError(
             f"Column {column!r} has {distinct:,} different values in {rows:,} rows, so it "

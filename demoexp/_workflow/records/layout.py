@@ -25,7 +25,8 @@ from .columns import PROBABILITY, STATUSES, UNMEASURED, Columns
 # %% ../../../nbs/workflow/records/02_layout.ipynb #0f7a4726
 def by_outcome(argument: str, columns: Columns, reading: Reading) -> dict[Hashable, Hashable]:
     """The columns that `argument`, which is "squares" or "sd", gives for the outcomes."""
-    given, outcomes = getattr(reading, argument), list(columns.outcomes)
+    given = getattr(reading, argument)
+    outcomes = list(columns.outcomes)
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -202,7 +203,9 @@ def _check_reading(reading: Reading) -> None:
 
 
 def _read_columns(source: object, columns: Columns, reading: Reading) -> Table:
-    optional = ["outcome"] if list(columns.outcomes) == ["outcome"] else []  # or it is "mean"
+    outcomes = list(columns.outcomes)
+    may_be_means = len(outcomes) == 1 and reading.trials is None
+    optional = outcomes if may_be_means and (columns.arms or outcomes == ["outcome"]) else []
     blocks = [*columns.cluster, *columns.strata]
     labels = [reading.arm, *columns.traits, *blocks, *(reading.where or ())]
     keys = [reading.time, reading.wave, reading.trials, reading.n, *blocks]

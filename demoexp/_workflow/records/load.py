@@ -111,7 +111,9 @@ def _read_outcomes(layout: Layout) -> Records:
 def _with_statuses(records: Records, layout: Layout) -> tuple[Records, dict[Hashable, Bools]]:
     """The records without the outcomes that are not recorded, and where those are."""
     table, columns, reading = layout
-    outcomes, waiting, absent = {}, {}, {}
+    outcomes = {}
+    waiting = {}
+    absent = {}
     for name, values in records.outcomes.items():
         column = layout.find(f"status_{name}") or reading.status
         status = read_statuses(table, column)
@@ -146,7 +148,7 @@ def _check_filled(records: Records, layout: Layout, name: Hashable, excused: Boo
 
 
 def _check_bounds(records: Records, name: Hashable) -> None:
-    if (bounds := records.columns.outcomes[name]) is None:
+    if (bounds := records.columns.outcomes[name]) is None or records.taken_as_normal:
         return
     low, high = bounds
     values = records.outcomes[name]
@@ -154,7 +156,7 @@ def _check_bounds(records: Records, name: Hashable) -> None:
     if name in records.sd and records.sd[name] is None:
         if not low <= 0 < 1 <= high:
             raise InputError("Counts stand for outcomes of 0 and 1. Leave out bounds=.")
-    elif name in records.sd and records.reading.sd is None:
+    elif name in records.sd:
         totals = Totals(records.weights, values, records.sd[name])
         outside = np.isfinite(values) & ~within(totals, bounds)
     if outside.any():
