@@ -18,8 +18,9 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import count, cycle
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +30,28 @@ import pandas as pd
 import demoexp as dx
 from studies import RESULTS
 
-FORMAT_1 = Path(__file__).resolve().parents[1] / "tests" / "data" / "experiment-v1.db"
-DESIGN: dict[str, Any] = {
-    "arms": ["usual", "a", "b", "c"], "control": "usual", "horizon": 200_000, "seed": 0,
-    "test": "winner",
-}  # fmt: skip
-WAVE, KILLS_A_FILE = 5, 40
+DATA = Path(__file__).resolve().parents[1] / "tests" / "data"
+EARLIER = {version: DATA / f"experiment-v{version}.db" for version in (1, 2)}
+ARMS = ["usual", "a", "b", "c"]
+HORIZON = 200_000
+METHODS = ("sn-moss", "randomized", "drop-the-losers")
+WAVE = 5
+KILLS_A_FILE = 40
 Say = Callable[..., None]
+
+
+def _start(path: Path, method: str, strata: tuple[str, ...] = ("district",)) -> dx.Experiment:
+    """An experiment under a policy, or in the first wave of a study with two outcomes."""
+    study = dx.Study(ARMS, control="usual", horizon=HORIZON, strata=strata)
+    if method == "drop-the-losers":
+        study = replace(study, outcome=["outcome", "other"], waves=[HORIZON - 50_000, 50_000])
+    else:
+        study = replace(study, policy=method, test="winner")
+    return study.start(path, seed=0)
+
+
+def _measured(exp: dx.Experiment, value: Any) -> dict[Any, Any]:
+    return {outcome.name: value for outcome in exp.study.outcomes}
 
 
 def killed(work: Callable[[Say], None], seconds: float) -> list[list[Any]]:
@@ -78,11 +94,11 @@ def _fieldwork(exp: dx.Experiment, prefix: str, say: Say) -> None:
         if len(ids) == 1:
             say("assigned", ids, [exp.assign(id=ids[0], district="d0").arm])
             say("record", ids)
-            exp.record(ids[0], _outcome(ids[0]))
+            exp.record(ids[0], _measured(exp, _outcome(ids[0])))
         else:
             say("assigned", ids, list(exp.assign_batch(roster=_roster(ids))["arm"]))
             say("record", ids)
-            exp.record_batch(pd.DataFrame({"id": ids, "outcome": list(map(_outcome, ids))}))
+            exp.record_batch(pd.DataFrame({"id": ids} | _measured(exp, list(map(_outcome, ids)))))
         say("recorded", ids)
 
 
@@ -97,27 +113,35 @@ def _reopened(path: Path) -> dx.Experiment:
     read = dx.analyze(path).to_dict() if _journal(path) else None
     assert path.read_bytes() == before
     exp = dx.Experiment.open(path)
+    assert not exp._store.edit
     assert read in (None, exp.result().to_dict())
     return exp
 
 
 def _faults(log: pd.DataFrame, said: list[list[Any]]) -> Counter[str]:
     """Count the calls that returned, those of them that the log lacks, and those half done."""
-    arm, outcome = (dict(zip(log["id"], log[x], strict=True)) for x in ("arm", "outcome"))
+    arm = dict(zip(log["id"], log["arm"], strict=True))
+    columns = [dict(zip(log["id"], log[x], strict=True)) for x in ("outcome", "other") if x in log]
     found = Counter[str]()
     for word, ids, *arms in said:
-        there = [id in arm if "assign" in word else outcome.get(id) == _outcome(id) for id in ids]
+        there = [column.get(id) == _outcome(id) for id in ids for column in columns]
+        if "assign" in word:
+            there = [id in arm for id in ids]
         found["half done"] += any(there) != all(there)
         if word.endswith("ed"):
             found["lost"] += not all(there) or arms not in ([], [[arm[id] for id in ids]])
     return found
 
 
-def _kill_fieldwork(path: Path, kills: int, rng: np.random.Generator) -> Counter[tuple[str, str]]:
-    policy = rng.choice(["randomized", "sn-moss"]).item()
-    exp = dx.Experiment.create(path, policy=policy, strata="district", **DESIGN)
-    start, tally, said = time.perf_counter(), Counter[tuple[str, str]](), []
-    exp.record_batch(exp.assign_batch(roster=_roster(list("vwxyz"))).assign(outcome=1.0))
+def _kill_fieldwork(
+    path: Path, method: str, kills: int, rng: np.random.Generator
+) -> Counter[tuple[str, str]]:
+    exp = _start(path, method)
+    tally = Counter[tuple[str, str]]()
+    said = []
+    start = time.perf_counter()
+    first = exp.assign_batch(roster=_roster(list("vwxyz")))
+    exp.record_batch(first.assign(**_measured(exp, 1.0)))
     span = 4 * (time.perf_counter() - start)  # time for a few calls of each kind
     for kill in range(kills):
         journal = _journal(path)
@@ -134,25 +158,31 @@ def _kill_fieldwork(path: Path, kills: int, rng: np.random.Generator) -> Counter
         exp = _reopened(path)
         for fault, number in _faults(exp.log(), said).items():
             tally[phase, fault] += number
-    assert exp.verify().checked == len(exp.log())
+    found = exp.verify()
+    assert found and found.checked == len(exp.log())
     return tally
 
 
-def _first_write(exp: dx.Experiment, say: Say) -> None:
-    exp.record(82, 7.0)
+def _first_write(exp: dx.Experiment, id: Any, say: Say) -> None:
+    exp.record(id, 7.0)
     say("recorded")
 
 
-def _kill_migrations(path: Path, kills: int, rng: np.random.Generator) -> Counter[tuple[str, str]]:
-    exp, tally = dx.Experiment.open(shutil.copyfile(FORMAT_1, path)), Counter[str]()
+def _kill_migrations(
+    path: Path, earlier: int, kills: int, rng: np.random.Generator
+) -> Counter[tuple[str, str]]:
+    exp = dx.Experiment.open(shutil.copyfile(EARLIER[earlier], path))
+    tally = Counter[str]()
     old = exp.log().drop(columns="recorded_at")
-    _first_write(exp, lambda word: None)
-    new, span = exp.log().drop(columns="recorded_at"), 1e-3
+    write = partial(_first_write, exp, old["id"][old["status"] == "pending"].iloc[0])
+    write(lambda word: None)
+    new = exp.log().drop(columns="recorded_at")
+    span = 1e-3
 
     def returns_within(seconds: float) -> bool:
         Path(f"{path}-journal").unlink(missing_ok=True)
-        shutil.copyfile(FORMAT_1, path)
-        return bool(killed(partial(_first_write, exp), seconds))
+        shutil.copyfile(EARLIER[earlier], path)
+        return bool(killed(write, seconds))
 
     while not returns_within(span):  # timed in a child, which is slower than its parent
         span *= 1.2
@@ -164,21 +194,25 @@ def _kill_migrations(path: Path, kills: int, rng: np.random.Generator) -> Counte
         with closing(sqlite3.connect(path)) as db:
             (version,) = db.execute("PRAGMA user_version").fetchone()
         tally["lost"] += returned and not log.equals(new)
-        tally["half done"] += not log.equals(new if version == 3 else old)
-    return Counter({("migrate", name): number for name, number in tally.items()})
+        tally["half done"] += not log.equals({earlier: old, 3: new}.get(version))
+    return Counter({(f"migrate from {earlier}", name): number for name, number in tally.items()})
 
 
 def kills(total: int = 1000, seed: int = 0) -> dict[str, dict[str, int]]:
     """What became of the calls, by the kind of call that was running at the kill."""
-    rng, tally = np.random.default_rng(seed), Counter[tuple[str, str]]()
+    rng = np.random.default_rng(seed)
+    tally = Counter[tuple[str, str]]()
+    migrations = total // 6
+    fieldwork = total - len(EARLIER) * migrations
+    each = min(KILLS_A_FILE, fieldwork // len(METHODS))
     with tempfile.TemporaryDirectory() as folder:
-        tally.update(_kill_migrations(Path(folder, "old.db"), total // 3, rng))
-        for left in range(total - total // 3, 0, -KILLS_A_FILE):
-            tally.update(_kill_fieldwork(Path(folder, f"{left}.db"), min(left, KILLS_A_FILE), rng))
+        for version in EARLIER:
+            tally.update(_kill_migrations(Path(folder, f"v{version}.db"), version, migrations, rng))
+        for left, method in zip(range(fieldwork, 0, -each), cycle(METHODS)):
+            tally.update(_kill_fieldwork(Path(folder, f"{left}.db"), method, min(left, each), rng))
     names = ("kills", "during a write", "calls that returned", "lost", "half done")
-    return {
-        x: {name: int(tally[x, name]) for name in names} for x in ("assign", "record", "migrate")
-    }
+    calls = ("assign", "record", *(f"migrate from {version}" for version in EARLIER))
+    return {call: {name: int(tally[call, name]) for name in names} for call in calls}
 
 
 def _seconds(task: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
@@ -195,36 +229,54 @@ def _race(tasks: dict[str, Callable[[], object]], clock: Callable[[], float]) ->
 
 def steps(folder: str) -> dict[str, dict[str, float]]:
     """Seconds to assign and record one unit on disk, by the number of units in the file."""
-    rng, found = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    found = {}
 
     def step(exp: dx.Experiment, own: bool) -> None:
         unit = exp.assign(id=rng.bytes(8).hex(), district="d0") if own else exp.assign()
-        exp.record(unit.id, rng.normal())
+        exp.record(unit.id, _measured(exp, rng.normal()))
 
-    for own, policy in enumerate(("sn-moss", "randomized")):
+    for method in METHODS:
+        own = method != "sn-moss"
         tasks: dict[str, Callable[[], object]] = {}
         for rows in (1000, 100_000):
-            path, strata = Path(folder, f"{policy}{rows}.db"), "district" if own else None
-            exp = dx.Experiment.create(path, policy=policy, strata=strata, **DESIGN)
+            exp = _start(Path(folder, f"{method}{rows}.db"), method, ("district",) if own else ())
             for size in [rows // 10] * 10:
-                ids = [rng.bytes(8).hex() for _ in range(size * own)]
+                ids = [rng.bytes(8).hex() for _ in range(size)]
                 wave = exp.assign_batch(roster=_roster(ids)) if own else exp.assign_batch(size)
-                exp.record_batch(wave.assign(outcome=rng.normal(size=size)))
-            tasks[str(rows)] = partial(step, exp, bool(own))
+                exp.record_batch(wave.assign(**_measured(exp, rng.normal(size=size))))
+            tasks[str(rows)] = partial(step, exp, own)
+        title = f"{method} with ids and strata" if own else method
         for name, clock in (("elapsed", time.perf_counter), ("processor", time.process_time)):
-            found[f"{policy}{' with ids and strata' * own}|{name}"] = _race(tasks, clock)
+            found[f"{title}|{name}"] = _race(tasks, clock)
+    return found
+
+
+def corrections() -> dict[str, float]:
+    """Processor seconds to verify an experiment in which 1% of the outcomes were corrected."""
+    rng = np.random.default_rng(0)
+    found = {}
+    for rows in (2000, 20_000):
+        exp = dx.Experiment.create(arms=ARMS, control="usual", horizon=HORIZON, policy="randomized")
+        for _ in range(4):
+            wave = exp.assign_batch(rows // 4)
+            exp.record_batch(wave.assign(outcome=rng.normal(size=len(wave))))
+            for id in wave["id"][::100]:
+                exp.correct(id, rng.normal())
+        found[str(rows)] = min(_seconds(exp.verify, time.process_time) for _ in range(3))
     return found
 
 
 def waves(folder: str, size: int = 50_000) -> dict[str, float]:
     """Processor seconds to assign a large wave on disk, after a small one whose outcomes are in."""
-    rng, people = np.random.default_rng(0), _roster([f"HH-{at:06}" for at in range(size + 200)])
+    rng = np.random.default_rng(0)
+    people = _roster([f"HH-{at:06}" for at in range(size + 200)])
     times: dict[str, list[float]] = {}
     for turn in range(3):
         for name in ("sn-moss", "randomized", "randomized, from a roster with strata"):
-            policy, own = name.partition(",")[0], "roster" in name
-            path, strata = Path(folder, f"{name}{turn}.db"), "district" if own else None
-            exp = dx.Experiment.create(path, policy=policy, strata=strata, **DESIGN)
+            own = "roster" in name
+            strata = ("district",) if own else ()
+            exp = _start(Path(folder, f"{name}{turn}.db"), name.partition(",")[0], strata)
             first = exp.assign_batch(roster=people[size:]) if own else exp.assign_batch(200)
             exp.record_batch(first.assign(outcome=rng.normal(size=200)))
             wave = partial(exp.assign_batch, **{"roster": people[:size]} if own else {"n": size})
@@ -235,7 +287,7 @@ def waves(folder: str, size: int = 50_000) -> dict[str, float]:
 def threads(folder: str, workers: int = 8, calls: int = 250) -> dict[str, float]:
     """Seconds for a call when several threads assign without a break."""
     path = Path(folder, "threads.db")
-    dx.Experiment.create(path, **DESIGN)
+    _start(path, "sn-moss", ())
 
     def work(exp: dx.Experiment) -> list[float]:
         return [_seconds(exp.assign) for _ in range(calls)]
@@ -251,7 +303,7 @@ def threads(folder: str, workers: int = 8, calls: int = 250) -> dict[str, float]
 
 
 def main() -> None:
-    found: dict[str, Any] = {"kills": kills()}
+    found: dict[str, Any] = {"kills": kills(), "corrections": corrections()}
     with tempfile.TemporaryDirectory() as folder:
         found |= {measure.__name__: measure(folder) for measure in (steps, waves, threads)}
     found["machine"] = {

@@ -279,7 +279,7 @@ def test_the_log_gives_the_result(name):
         assert dx.analyze(exp.log(), **design).to_dict() == exp.result().to_dict()
     result = exp.result()
     assert result.finished and result.dropped == (exp.log()["status"] == "lost").sum() > 0
-    assert any("biased" in warning for warning in result.warnings)
+    assert any("were dropped" in text for text in result.warnings + result.notes)
     assert dx.analyze(exp.log(), **design).to_dict() == result.to_dict()
 
 

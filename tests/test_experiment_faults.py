@@ -50,8 +50,8 @@ def test_twenty_kills_lose_nothing_that_was_acknowledged(context):
     assert found["lost"] == found["half done"] == 0
 
 
-def kill_at_each_statement(path):
-    """The format and the number of units after a first write that dies ever later."""
+def kill_at_each_statement(path, original):
+    """The format of the file after a first write that dies ever later."""
 
     def work(left, say):
         connect = sqlite3.connect
@@ -63,26 +63,31 @@ def kill_at_each_statement(path):
             return db
 
         sqlite3.connect = doomed
-        exp.assign()
-        say("assigned")
+        exp.record(id, 7.0)
+        say("recorded")
         signal.raise_signal(signal.SIGALRM)
 
-    exp, found = dx.Experiment.open(shutil.copy(durability.FORMAT_1, path)), []
+    exp = dx.Experiment.open(shutil.copy(original, path))
+    id = exp.log().query("status == 'pending'")["id"].iloc[0]
+    found = []
     while not found or not found[-1][0]:
         said = durability.killed(partial(work, [False] + [True] * len(found)), 60)
-        torn = path.read_bytes() != durability.FORMAT_1.read_bytes()
-        units = 120 - exp.remaining
-        found.append(
-            (bool(said), torn, units, path.read_bytes() == durability.FORMAT_1.read_bytes())
-        )
+        torn = path.read_bytes() != original.read_bytes()
+        with closing(sqlite3.connect(path)) as db:  # which undoes an unfinished transaction
+            (version,) = db.execute("PRAGMA user_version").fetchone()
+        found.append((bool(said), torn, version, path.read_bytes() == original.read_bytes()))
+    assert exp.verify() and 7.0 in set(exp.log()["outcome"])
     return found
 
 
-def test_a_migration_that_is_killed_anywhere_leaves_format_1(context, tmp_path):
-    *killed, finished = in_a_child(context, kill_at_each_statement, tmp_path / "old.db")
+@pytest.mark.parametrize(("earlier", "original"), durability.EARLIER.items())
+def test_a_migration_that_is_killed_anywhere_leaves_the_old_file(
+    context, tmp_path, earlier, original
+):
+    *killed, finished = in_a_child(context, kill_at_each_statement, tmp_path / "old.db", original)
     assert len(killed) > 30 and any(torn for _, torn, _, _ in killed)
-    assert {(units, intact) for _, _, units, intact in killed} == {(89, True)}
-    assert finished == (True, True, 90, False)
+    assert {(version, intact) for _, _, version, intact in killed} == {(earlier, True)}
+    assert finished == (True, True, storage.FORMAT, False)
 
 
 def die_with_pages_half_written(path):

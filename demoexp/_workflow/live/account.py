@@ -14,14 +14,15 @@ import pandas as pd
 
 from ..._method.policies.base import Lottery, Policy
 from ..._method.tests.base import Test
+from ..analysis.result import Result
 from ..design.outcome import Outcome
 from ..design.study import Study
 from ..design.study_file import describe
 from .drawing import foreseeable
 from .ledger import Ledger
 from .log import read_history, read_log
-from .protocol import Protocol
-from .status import Dossier, Progress, State
+from .protocol import Protocol, as_protocol
+from .status import Progress, State
 from .storage import Store, digest
 from .verification import QUICK_REPLAY, verify
 
@@ -206,9 +207,7 @@ def _analysis(protocol: Protocol) -> dict[str, str]:
 
 def in_words(design: Protocol | Study) -> dict[str, dict[str, str]]:
     """An experiment's or a study's design as sections of labelled sentences, without the seed."""
-    protocol = design
-    if isinstance(protocol, Study):
-        protocol = Protocol(protocol, protocol.method.test, protocol.method.policy, seed=0)
+    protocol = as_protocol(design)
     return {
         "Hypothesis": _question(protocol.study),
         "Design": _design(protocol),
@@ -218,9 +217,18 @@ def in_words(design: Protocol | Study) -> dict[str, dict[str, str]]:
 
 # %% ../../../nbs/workflow/live/32_account.ipynb #fea2462a
 @dataclass(frozen=True, eq=False)
-class Account(Dossier):
+class Account:
     """All that an experiment's report shows."""
 
+    result: Result
+    has_outcomes: bool  # whether any was ever recorded
+    name: str
+    created: str | None
+    digest: str  # of the design
+    protocol: dict[str, dict[str, str]]
+    counts: pd.DataFrame
+    history: pd.DataFrame
+    verification: str
     study: Study
     head: str  # the digest of the whole record
     verified: bool
@@ -234,6 +242,8 @@ def make_account(store: Store, ledger: Ledger) -> Account:
     found = verify(ledger, replay=quick)
     store.edit = found.edit
     verification = found.summary
+    if found.first is not None:  # a report goes to others, so it names nobody
+        verification = verification.replace(f"unit {found.first!r}", "one that verify names")
     if found and not quick:
         verification = (
             "The record fits its digests. The assignments were too many to replay for this "

@@ -16,7 +16,8 @@ from ..._method.core.summaries import Summaries, add_pull, no_outcomes
 from ..._method.policies.base import Lottery, Policy, chances, choose, deal
 from ..._method.policies.paper import Uniform
 from ..._method.registry import POLICIES, label
-from .protocol import Protocol
+from ..design.study import Study
+from .protocol import Protocol, as_protocol
 
 # %% ../../../nbs/workflow/live/12_drawing.ipynb #448a000d
 class Draw(NamedTuple):
@@ -182,8 +183,9 @@ def draw_arms(
     return Draw(arm, shares[arm])
 
 # %% ../../../nbs/workflow/live/12_drawing.ipynb #35701d89
-def foreseeable(protocol: Protocol) -> str:
+def foreseeable(design: Protocol | Study) -> str:
     """A warning if assignments can be foreseen without the seed, and otherwise nothing."""
+    protocol = as_protocol(design)
     if protocol.allocated or isinstance(protocol.policy, Lottery | Uniform):
         return ""
     return (

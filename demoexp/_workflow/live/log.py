@@ -8,20 +8,22 @@ __all__ = ['STATUSES', 'RECORDED', 'PENDING', 'LOST', 'UNMEASURED', 'Units', 're
 # %% ../../../nbs/workflow/live/11_log.ipynb #060bb4ad
 import json
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._method.core.streams import Bools, Floats, Ints
+from ..design.reading import Reading
+from ..design.study import Study
 from .ids import as_column
 from .ledger import NO_ARM, Ledger, as_labels
-from .protocol import Protocol
+from .protocol import Protocol, restore
 from ..reading.codes import parse_measure
 from ..reading.table import Table
+from ..records.columns import PROBABILITY, Columns, cells, within_subgroup
 from ..records.records import Records, with_design
-from ..records.roles import PROBABILITY, Roles, cells, within_subgroup
 
 # %% ../../../nbs/workflow/live/11_log.ipynb #16df36bb
 STATUSES = ("recorded", "pending", "lost", "unmeasured")
@@ -33,6 +35,7 @@ class Units:
     """Every unit at one moment, in the order of enrolment."""
 
     protocol: Protocol
+    study: Study  # with the stored test and policy stated
     id: "pd.Series[Any]"
     arm: Ints
     batch: Ints
@@ -56,21 +59,36 @@ class Units:
 
     def records(self) -> Records:
         """The units as the analysis takes them."""
-        protocol, size = self.protocol, len(self.arm)
-        group = protocol.study.group_column
-        frame = self.traits.assign(id=self.id, outcome=self.outcomes[0])
+        protocol = self.protocol
+        size = len(self.arm)
+        measured = dict(zip(protocol.outcomes, self.outcomes, strict=True))
+        frame = pd.concat([self.traits.assign(id=self.id), pd.DataFrame(measured)], axis=1)
         table = Table(frame, rows=pd.Index(self.id), numbering="of the log, going by id")
-        arms, arm = cells(protocol.arms, self.arm, table, group if size else None)
-        chances = None if self.chances is None else within_subgroup(self.chances, arms, arm)
+        arms, arm = cells(protocol.arms, self.arm, table, protocol.group if size else None)
+        chances = None
+        if self.chances is not None:
+            chances = within_subgroup(self.chances, arms, arm)
+            chances = chances / chances.sum(axis=1, keepdims=True)
+        columns = Columns.of(protocol.study)
+        in_waves = protocol.study.waves is not None
         records = Records(
-            arms, arm, {"outcome": parse_measure(table, "outcome", protocol.hypothesis.bounds)},
-            self.batch - 1, self.pending, warnings=table.notes,
-            probability=None if chances is None else chances / chances.sum(axis=1, keepdims=True),
-            live=True, roles=Roles(group=group, time="batch", status="status"),
-            table=table, row=np.arange(size),
-        )  # fmt: skip
-        design = {role: getattr(protocol, role) for role in ("strata", "cluster", "covariates")}
-        return with_design(records, table, **design).take(np.argsort(self.batch, kind="stable"))
+            arms,
+            arm,
+            {name: parse_measure(table, name, ends) for name, ends in columns.outcomes.items()},
+            batch=self.batch - 1,
+            pending=self.pending,
+            wave=self.wave - 1 if in_waves else None,
+            waiting=dict(zip(protocol.outcomes, self.statuses == PENDING, strict=True)),
+            probability=chances,
+            row=np.arange(size),
+            columns=columns,
+            reading=Reading(time="batch", status="status", wave="wave" if in_waves else None),
+            table=table,
+            warnings=table.notes,
+            live=True,
+            closed=self.closed,
+        )
+        return with_design(records, table).take(np.argsort(self.batch, kind="stable"))
 
 # %% ../../../nbs/workflow/live/11_log.ipynb #0dd00fe3
 def _traits(ledger: Ledger, size: int) -> pd.DataFrame:
@@ -120,8 +138,12 @@ def read_units(ledger: Ledger) -> Units:
     outcomes[at] = further["outcome"]
     statuses[at] = _status_codes(further["status"])
     last = ledger.allocation()
+    study = ledger.protocol.settled
+    if resolved := ledger.decision(1, "resolved"):
+        study = replace(study, test=restore("test", resolved, None))
     return Units(
         ledger.protocol,
+        study,
         id=as_column(rows["id"]),
         arm=rows["arm"],
         batch=rows["batch"],

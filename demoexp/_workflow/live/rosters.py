@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from ..._method.core.errors import InputError, listing
-from ..._method.policies.base import Policy
 from demoexp._workflow.live.assignment import (
     CLUSTERS,
     Newcomer,
@@ -538,11 +537,11 @@ def _screen(ledger: Ledger, roster: Roster, people: list[Newcomer]) -> dict[int,
     return known
 
 # %% ../../../nbs/workflow/live/16_rosters.ipynb #75b8c795
-def assign_count(ledger: Ledger, policy: Policy, size: int) -> tuple[range, list[int]]:
+def assign_count(ledger: Ledger, size: int) -> tuple[range, list[int]]:
     """Assign units of which nothing is known. Return their numbers and arms."""
     _screen(ledger, Roster(Table(pd.DataFrame()), None, pd.DataFrame()), [Newcomer()])
     check_room(ledger, size)
-    return enrol(ledger, policy, [Newcomer()] * size)
+    return enrol(ledger, [Newcomer()] * size)
 
 
 _Enrol = Callable[[list[int], list[Newcomer]], tuple[range, list[int]]]
@@ -572,9 +571,9 @@ def _admit(
     return roster.ids or list(numbers), [arms[at] for at in range(len(people))]
 
 
-def assign_roster(ledger: Ledger, policy: Policy, roster: Roster) -> tuple[list[Id], list[int]]:
+def assign_roster(ledger: Ledger, roster: Roster) -> tuple[list[Id], list[int]]:
     """Assign those on the roster who are new. Return everyone's id and arm, in its order."""
-    return _admit(ledger, roster, lambda _, people: enrol(ledger, policy, people), recovering=False)
+    return _admit(ledger, roster, lambda _, people: enrol(ledger, people), recovering=False)
 
 # %% ../../../nbs/workflow/live/16_rosters.ipynb #b7d618d4
 def _as_first_sent(ledger: Ledger, roster: Roster) -> Roster:
@@ -594,7 +593,7 @@ def _as_first_sent(ledger: Ledger, roster: Roster) -> Roster:
 
 
 def recover_roster(
-    ledger: Ledger, policy: Policy, roster: Roster, reason: str, trust: bool
+    ledger: Ledger, roster: Roster, reason: str, trust: bool
 ) -> tuple[list[Id], list[int]]:
     """Enter a sheet's new people with the arms that it gives them. Return everyone's id and arm."""
     stated = stated_arms(roster.table, ledger.protocol)
@@ -606,6 +605,6 @@ def recover_roster(
         )
 
     def enrol_rows(rows: list[int], people: list[Newcomer]) -> tuple[range, list[int]]:
-        return recover(ledger, policy, people, [arms[row] for row in rows], reason, trust)
+        return recover(ledger, people, [arms[row] for row in rows], reason, trust)
 
     return _admit(ledger, _as_first_sent(ledger, roster), enrol_rows, recovering=True)
