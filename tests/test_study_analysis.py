@@ -67,6 +67,15 @@ def test_a_log_that_broke_its_caps_is_refused():
         study.analyze(people(800))
 
 
+def test_a_covariate_sharpens_the_first_wave_too():
+    log = people(800)
+    log["before"] = log["outcome"] + people(800, seed=1)["outcome"] / 3
+    log["outcome"] += 0.25 * (log["arm"] == "a")
+    study = dx.Study(ARMS, control="usual", waves=[800, 800], covariates="before")
+    assert study.analyze(log).winners == ["a"]
+    assert not dataclasses.replace(study, covariates=()).analyze(log).reject
+
+
 def test_a_drift_between_the_rosters_of_a_wave_is_no_effect():
     early = people(400, arms=["usual"] * 5 + ARMS[1:]).assign(day=1)
     late = people(400, arms=["a"] * 4 + ARMS, seed=1).assign(day=2)

@@ -81,6 +81,7 @@ def lee_bounds(records: Records, y: Floats, arm: int, control: int) -> tuple[flo
 
 # %% ../../../nbs/workflow/analysis/30_attrition.ipynb #c80436ae
 _MOST_BOUNDED = 3
+_MOSTLY = 0.5
 
 
 def _asked_of(analysis: Analysis, question: Question) -> Records:
@@ -136,7 +137,7 @@ def _loss(question: Question, rows: Records, winners: Sequence[int]) -> tuple[st
     if (pvalue := uneven_pvalue(rows, ~rows.observed)) >= _UNEVEN:
         return (
             f"{dropped}. The arms lost similar shares, {span}. Effects are for those who stayed."
-        ), False
+        ), bool(lost.sum() > _MOSTLY * assigned.sum())
     bounds = [text for arm in winners[:_MOST_BOUNDED] for text in _bounds_on(question, rows, arm)]
     uneven = (
         f"{dropped}, and the arms lost different shares, {span} (p = {max(pvalue, 1e-15):.1g}). "

@@ -85,8 +85,8 @@ def chosen_test(study: Study, records: Records) -> Test:
 
 
 def _log_of(study: Study, records: Records, outcome: Outcome, design: Design) -> Log | None:
-    log = make_log(records, design, outcome.sign, outcome.factor)
     test = study.method.test
+    log = make_log(records, design, outcome.sign, outcome.factor, staged=test.staged)
     if log is None or log.wave is None or test.staged:
         return log
     return wave_by_wave(log, stratified=test.takes_strata)

@@ -303,6 +303,8 @@ def next_wave_from(
     """
     known = [*input_warnings(study, records), *warnings]
     analysis = weigh(study, records)
+    if study.horizon is None and not (study.fixed or analysis.open_ended):
+        raise InputError("With this test the study needs a horizon=. Give one, or leave out test=.")
     resting = np.zeros(len(study.arms), dtype=bool) if paused is None else paused
     kept = _kept(study, keep)
     size = _size(analysis)

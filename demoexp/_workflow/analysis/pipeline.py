@@ -81,7 +81,7 @@ def _warnings(analysis: Analysis, tables: Tables, of_input: Sequence[str]) -> It
             f"alpha is the false-positive rate to allow, and {alpha:g} allows a false "
             "verdict more often than not. For 95% confidence, use alpha=0.05."
         )
-    yield from wording.negative_baselines(analysis)
+    yield from wording.baselines(analysis)
     yield from wording.side_effects(analysis, tables)
 
 

@@ -68,7 +68,8 @@ def horizon_of(study: Study, units: int, *, as_finished: bool) -> int:
         return study.horizon
     if as_finished:
         return units
-    if study.waves is None and study.method.test.sequential:
+    test = study.method.test
+    if study.waves is None and test.sequential and test.names_arms:
         return OPEN_HORIZON
     if units and (study.fixed or study.waves is None):
         return units

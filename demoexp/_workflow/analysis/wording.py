@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['claim', 'whole_claim', 'guarantee', 'timing_warnings', 'progress_notes', 'remarks', 'reversals', 'disagreements',
-           'side_effects', 'too_tight', 'negative_baselines', 'comparisons', 'method']
+           'side_effects', 'too_tight', 'baselines', 'comparisons', 'method']
 
 # %% ../../../nbs/workflow/analysis/35_wording.ipynb #a546b185
 from collections.abc import Iterator, Sequence
@@ -156,7 +156,7 @@ def progress_notes(analysis: Analysis) -> Iterator[str]:
     progress = analysis.progress
     waiting = progress.assigned - progress.counted - progress.surplus - progress.records.immature
     wave = len(progress.ends) + 1
-    if study.fixed and not progress.records.live and progress.assigned < progress.horizon:
+    if study.fixed and not progress.records.live and 0 < progress.assigned < progress.horizon:
         yield (
             f"The log lacks {progress.horizon - progress.assigned:,} of the planned {study.unit}. "
             f"If no more will come, declare the real size, as horizon={progress.assigned}."
@@ -322,8 +322,12 @@ def too_tight(tables: Tables, *, decisive: bool) -> Iterator[str]:
             )
 
 
-def negative_baselines(analysis: Analysis) -> Iterator[str]:
-    """A warning for each lift whose control has a mean below 0."""
+def baselines(analysis: Analysis) -> Iterator[str]:
+    """A warning if the control has no units, and one for each lift whose control is below 0."""
+    study = analysis.study
+    arm = analysis.progress.records.arm
+    if study.control is not None and len(arm) and analysis.questions[0].design.treated[arm].all():
+        yield f"The control {study.control!r} has no units, so no arm can be compared with it."
     for question in (*analysis.questions, *analysis.guardrails):
         rows = question.records
         controls = rows.observed & ~question.design.treated[rows.arm]

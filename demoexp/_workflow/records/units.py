@@ -15,6 +15,7 @@ from ..._method.adjustment.covariates import adjust
 from ..._method.core.logs import Design, Log
 from ..._method.core.streams import Bools, Floats, Ints, ratio
 from ..._method.scores.two_values import two_known_values
+from ..._method.stages.wave_sums import adjust_by_wave
 from ..._method.tests.outcomes import lifted
 from .records import Records
 
@@ -99,7 +100,9 @@ def _batches(units: Records, design: Design) -> tuple[Ints, Ints, Ints | None]:
     return ends[filled], elapsed, None if units.wave is None else units.wave[last][filled]
 
 # %% ../../../nbs/workflow/records/20_units.ipynb #9374a37f
-def make_log(records: Records, design: Design, sign: int = 1, factor: float = 1.0) -> Log | None:
+def make_log(
+    records: Records, design: Design, sign: int = 1, factor: float = 1.0, *, staged: bool = False
+) -> Log | None:
     """The log of `records`, which have one outcome; None if no outcome is in."""
     if not records.observed.any():
         return None
@@ -124,6 +127,8 @@ def make_log(records: Records, design: Design, sign: int = 1, factor: float = 1.
     )
     size = None if seen.size is None else seen.size[None]
     covariates = np.column_stack(list(seen.covariates.values()))[None] if seen.covariates else None
+    if staged:
+        return adjust_by_wave(lifted(log, factor), size, covariates)
     return adjust(lifted(log, factor), size, covariates)
 
 
