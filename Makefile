@@ -57,8 +57,8 @@ docs: $(DEV) ## Build the site in _docs/ and check it (needs Quarto)
 	@$(RUN) pytest --quiet -m site tests/test_docs.py
 	@echo "Built the site. To read it, with search: python3 -m http.server -b 127.0.0.1 -d _docs"
 
-bench: $(PEERS) ## Measure the simulator's speed and memory against its peers
-	@$(RUN) python -m studies.benchmark
+bench: $(PEERS) ## Measure the simulator's speed and memory against its peers (ONLY=studies for a part)
+	@$(RUN) python -m studies.benchmark $(ONLY)
 
 studies: $(DEV) ## Run the full simulation grids (STUDY=power for only one)
 	@$(RUN) python -m studies $(STUDY)

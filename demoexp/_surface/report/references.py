@@ -31,6 +31,7 @@ Bretz, F., Schmidli, H., König, F., Racine, A. and Maurer, W. (2006). Confirmat
     Journal 48, 623–634.
 Chan, T. F., Golub, G. H. and LeVeque, R. J. (1983). Algorithms for computing the sample variance:
     analysis and recommendations. The American Statistician 37, 242–247.
+Cochran, W. G. (1977). Sampling Techniques, 3rd edition. Wiley.
 Deng, A., Xu, Y., Kohavi, R. and Walker, T. (2013). Improving the sensitivity of online controlled
     experiments by utilizing pre-experiment data. Conference on Web Search and Data Mining, 123–132.
     The method is known as CUPED.
