@@ -189,7 +189,7 @@ def test_even_attrition_is_a_note_and_uneven_attrition_has_lees_bounds():
     log = people(1000, 0.3, arms=ARMS[:2])
     rank = log.sample(frac=1, random_state=0).groupby("arm").cumcount().sort_index()
     even = study.analyze(log.assign(outcome=log["outcome"].where(rank >= 50)), missing="drop")
-    assert not even.warnings and "similar shares" in said(even)
+    assert not even.warnings and "no more than chance" in said(even)
     log.loc[rank < np.where(log["arm"] == "a", 150, 50), "outcome"] = np.nan
     own, control = (np.sort(log.loc[log["arm"] == x, "outcome"].dropna()) for x in ("a", "usual"))
     low, high = (own.mean() - part.mean() for part in (control[100:], control[:350]))

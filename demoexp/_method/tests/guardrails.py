@@ -39,7 +39,9 @@ def in_units(evidence: Evidence, log: Log) -> Evidence:
     def units(rows: Ints | None) -> Ints | None:
         if rows is None:
             return None
-        return np.where(rows > 0, log.elapsed[np.searchsorted(log.ends, rows)], 0)
+        row_by_row = len(log.ends) == log.rounds  # which spares a search in a long log
+        batch = rows - 1 if row_by_row else np.searchsorted(log.ends, rows)
+        return np.where(rows > 0, log.elapsed[batch], 0)
 
     return replace(
         evidence,

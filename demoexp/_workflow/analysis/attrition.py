@@ -136,7 +136,8 @@ def _loss(question: Question, rows: Records, winners: Sequence[int]) -> tuple[st
     )
     if (pvalue := uneven_pvalue(rows, ~rows.observed)) >= _UNEVEN:
         return (
-            f"{dropped}. The arms lost similar shares, {span}. Effects are for those who stayed."
+            f"{dropped}. The arms' losses, {span}, differ no more than chance explains. The "
+            "effects are for those who stayed."
         ), bool(lost.sum() > _MOSTLY * assigned.sum())
     bounds = [text for arm in winners[:_MOST_BOUNDED] for text in _bounds_on(question, rows, arm)]
     uneven = (

@@ -106,7 +106,7 @@ class FollowUp(Shown):
         table = self.table.assign(horizon=sizes).rename(columns={"horizon": self.units})
         return Page(self.summary, facts, table, paragraphs=[_ROWS, *self.notes])
 
-
+# %% ../../../nbs/workflow/analysis/23_follow_up.ipynb #fba939bd
 _ROWS = (
     "The cautious size averages the power over what the effect may be. The size at the estimate "
     "has that power only if the estimate is right, and the one at the bound has at least that at "

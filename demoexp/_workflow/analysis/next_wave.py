@@ -69,7 +69,8 @@ class Wave(Shown):
     def summary(self) -> str:
         """The advice in a plain sentence."""
         if self.stop:
-            return _STOPS[self.reason if self.result.winners or self.reason != "won" else "shown"]
+            unnamed = self.reason == "won" and not self.result.winners
+            return _STOPS["shown" if unnamed else self.reason]
         if not self.size:
             return "Wait for the outcomes of the units that have been assigned."
         if self.number is None:
@@ -105,7 +106,7 @@ class Wave(Shown):
         warnings = self.result.warnings
         return Page(self.summary, self.result.verdict, table, warnings, paragraphs, len(table))
 
-
+# %% ../../../nbs/workflow/analysis/45_next_wave.ipynb #eb02dfb2
 _STOPS = {
     "won": "Stop: the study has a winner.",
     "shown": "Stop: the study has shown that some arm works.",

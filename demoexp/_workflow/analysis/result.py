@@ -450,7 +450,12 @@ def _legend(result: Result) -> str:
         what = "lift" if "estimate" not in _table(result) else "effect or lift"
     sure = f"with {100 - 100 * result.alpha:.10g}% confidence"
     if result.setting.signs.abs().sum() == 1:
-        return f"Each of the two bounds on the arm's {what} holds {sure}."
+        text = f"Each of the two bounds on the arm's {what} holds {sure}."
+        if result.setting.fixed:
+            return text
+        return (
+            f"{text} They are wider than a regression's, which assume one look at a fixed design."
+        )
     return (
         f"Each estimate is of the arm's {what}, and allows for the luck of looking best. The "
         f"lower bounds all hold at once {sure}, and so do the upper ones. So they are wider than a "

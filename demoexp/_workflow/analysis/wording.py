@@ -382,7 +382,7 @@ def method(analysis: Analysis) -> str:
         f"{level}. {bounds} They use each arm's own variance and allow for small samples and "
         "skew; their coverage is asymptotic, and checked by simulation."
     )
-    if analysis.sequential or sum(x.design.treated.sum() for x in analysis.questions) > 1:
+    if not study.fixed or sum(x.design.treated.sum() for x in analysis.questions) > 1:
         text += (
             " A regression's intervals are narrower because they hold only for one arm that was "
             "chosen in advance, at one look."
