@@ -19,10 +19,28 @@ from demoexp._workflow.records.totals import Totals, apparent_limits, matching_u
 from studies import RESULTS
 from studies.nulls import NULLS, Null, Spending, log_normal
 
-REPS = 600
+REPS = 500
 UNITS = 4200
 # The number of days, and the control's share.
 LAYOUTS = {"one look": (1, 0.5), "14 days": (14, 0.5), "3 days, small control": (3, 0.2)}
+# The nulls that were looked at while the made-up shape was chosen, and some that were not.
+TUNED = [
+    "revenue, log-sd 1",
+    "revenue, price lists",
+    "revenue, log-normal against normal",
+    "revenue, base fee",
+    "costs, log-sd 1, threshold",
+]
+FRESH = [
+    "revenue, log-sd 1, 10% against 40%",
+    "revenue, one price, 2% against 40%",
+    "revenue, counts",
+    "revenue, log-sd 2",
+    "costs, log-sd 0.5",
+    "costs, log-sd 1, 1% against 10%",
+    "costs, declared cap",
+    "costs, counts, threshold",
+]
 WORKING = {
     "normal": Null(stats.norm(5.08, 1), stats.norm(5, 1)),
     "normal, near zero": Null(stats.norm(0.18, 1), stats.norm(0.1, 1)),
@@ -34,12 +52,18 @@ WORKING = {
 }
 
 
-def from_totals(days: list[np.ndarray], bounds: Any) -> np.ndarray:
-    """The units that one experiment's totals give, in the layout of its arms' `days` joined."""
-    cells = [day for arms in zip(*days, strict=True) for day in arms]
-    totals = Totals(*np.array([(len(y), y.mean(), y.std(ddof=1)) for y in cells]).T)
-    _, values, counts = matching_units(totals, bounds or apparent_limits(totals))
-    return np.repeat(values, counts.astype(int))
+def from_totals(drawn: list[np.ndarray], bounds: Any) -> np.ndarray:
+    """The units that totals give, from each arm's outcomes by experiment, day and unit."""
+    reps = len(drawn[0])
+    cells = [(np.full(y.shape[:2], y.shape[2]), y.mean(2), y.std(2, ddof=1)) for y in drawn]
+    totals = np.stack(cells, axis=-1).reshape(3, reps, -1)
+    limits = [bounds or apparent_limits(Totals(*totals[:, at])) for at in range(reps)]
+    units = np.empty((reps, UNITS))
+    for each in set(limits):
+        alike = [limit == each for limit in limits]
+        _, values, counts = matching_units(Totals(*totals[:, alike].reshape(3, -1)), each)
+        units[alike] = np.repeat(values, counts.astype(int)).reshape(-1, UNITS)
+    return units
 
 
 def compare(name: str, case: Null, layout: str, reps: int = REPS) -> dict[str, Any]:
@@ -59,7 +83,7 @@ def compare(name: str, case: Null, layout: str, reps: int = REPS) -> dict[str, A
     bounds = case.bounds and (case.bounds[0], case.bounds[1] or np.inf)
     forms = {
         "rows": np.concatenate(drawn, axis=2).reshape(reps, -1),
-        "totals": np.array([from_totals(list(y), bounds) for y in zip(*drawn, strict=True)]),
+        "totals": from_totals(drawn, bounds),
     }
     sign = 1 if case.alternative == "greater" else -1
     asked |= {"threshold": sign * asked["threshold"], "fixed": days == 1, "batch_size": daily}
@@ -78,7 +102,7 @@ def compare(name: str, case: Null, layout: str, reps: int = REPS) -> dict[str, A
     }
 
 
-def undeclared_floor(days: int, reps: int = 300) -> dict[str, Any]:
+def undeclared_floor(days: int, reps: int = 200) -> dict[str, Any]:
     """False winners through `Study.analyze` for a fixed fee of 20 with rare extras."""
     rng, null, daily = np.random.default_rng(days), NULLS["revenue, base fee"], UNITS // days // 2
     laws = [replace(law, noise=0.0) for law in (null.control, null.arm)]
@@ -99,8 +123,8 @@ def undeclared_floor(days: int, reps: int = 300) -> dict[str, Any]:
 
 
 def main() -> None:
-    """Compare the two forms on every null and on arms that work, and save the rates."""
-    nulls = {name: null for name, null in NULLS.items() if name != "conversions"}
+    """Compare the two forms on nulls and on arms that work, and save the rates."""
+    nulls = {name: NULLS[name] for name in TUNED + FRESH}
     cells = [
         (kind, name, case, layout)
         for kind, cases in (("null", nulls), ("works", WORKING))
@@ -108,10 +132,10 @@ def main() -> None:
         for layout in LAYOUTS
     ]
     rows = [
-        {"kind": kind, "case": name, "heavy": case.heavy, "layout": layout, "reps": REPS}
+        {"kind": kind, "case": name, "fresh": name in FRESH, "layout": layout, "reps": REPS}
         | compare(name, case, layout)
         for kind, name, case, layout in tqdm(cells, "totals")
     ]
     pd.DataFrame(rows).to_csv(RESULTS / "totals.csv", index=False, float_format="%.4g")
-    floors = pd.DataFrame([undeclared_floor(days) for days in (3, 14)])
+    floors = pd.DataFrame([undeclared_floor(14)])
     floors.to_csv(RESULTS / "totals_floor.csv", index=False, float_format="%.4g")

@@ -69,6 +69,10 @@ def test_running_totals_are_read_or_pointed_out():
     so_far = running(table, "sex").sample(frac=1, random_state=0)
     read = design.analyze(so_far, cumulative=True, **TOTALS)
     pd.testing.assert_frame_equal(read.arms, design.analyze(table, **TOTALS).arms, rtol=1e-6)
+    overall = study("spent", horizon=20_000)  # to which the sexes are just a finer split
+    assert "cumulative=True" in said(overall.analyze(so_far, **TOTALS))
+    added = overall.analyze(so_far, cumulative=True, **TOTALS)
+    assert added.pvalue == pytest.approx(overall.analyze(added_up(visits()), **TOTALS).pvalue)
     with pytest.raises(dx.InputError, match="leave out cumulative=True"):
         design.analyze(table, cumulative=True, **TOTALS)
     counts = {"outcome": "bought", "trials": "users", "control": "usual", "design": "fixed"}
@@ -159,3 +163,8 @@ def test_outcomes_are_lost_separately_only_in_a_study():
     log.loc[7, "score"] = np.nan
     with pytest.raises(dx.InputError, match="missing or infinite outcome in row 7 "):
         study(outcomes).analyze(log, time="day")
+
+
+def test_sums_that_no_units_within_the_bounds_could_give():
+    with pytest.raises(dx.InputError, match="outside the bounds"):
+        study(dx.Outcome("spent", bounds=(0, 20))).analyze(added_up(visits()), **TOTALS)

@@ -6,7 +6,7 @@
 __all__ = ['running_findings', 'skew_findings', 'floor_findings']
 
 # %% ../../../nbs/workflow/diagnostics/25_totals.ipynb #b60b3da3
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -17,29 +17,28 @@ from ..._method.scores.rare_events import ENOUGH_EVENTS
 from .findings import Finding, crossed, sums
 from .order import unused_times
 from ..records.records import Records
+from ..records.totals import Totals, added_up
 
 # %% ../../../nbs/workflow/diagnostics/25_totals.ipynb #b34834d3
-def _steps(records: Records) -> tuple[Ints, Ints, Ints]:
-    """Each row that follows another in its series, that other, and the row's time."""
+def _cells(records: Records) -> tuple[Ints, Ints, Ints]:
+    """Each row's cell of a series and a time; and each cell's series and time, in that order."""
     series = crossed(records.arm, records.stratum)
     for member in records.members.values():
         series = crossed(series, member.astype(np.intp))
     time = records.batch
     if time is None:
-        guesses = (ranks for _, ranks in unused_times(records) if ranks is not None)
-        time = next(guesses, None)
-    order = np.argsort(series, kind="stable") if time is None else np.lexsort((time, series))
-    follows = np.diff(series[order]) == 0
-    place = np.arange(len(order)) - np.searchsorted(series[order], series[order])
-    when = place if time is None else time[order]
-    return order[1:][follows], order[:-1][follows], when[1:][follows]
+        time = next((ranks for _, ranks in unused_times(records) if ranks is not None), None)
+    if time is None:
+        time = np.asarray(pd.Series(series).groupby(series).cumcount(), dtype=np.intp)
+    times = time.max() + 1
+    cells, cell = np.unique(series * times + time, return_inverse=True)
+    return cell, cells // times, cells % times
 
 
-def _log_ratio(records: Records, name: Hashable, later: Ints, earlier: Ints, day: Ints) -> float:
-    """The evidence of the outcome `name` for running totals, against separate days."""
-    n = records.weights
-    mean = records.outcomes[name]
-    sd = records.sd[name]
+def _log_ratio(totals: Totals, later: Ints, day: Ints) -> float:
+    """The evidence for running totals, from the steps that end at the cells `later`."""
+    n, mean, sd = totals
+    earlier = later - 1
     variance = mean * (1 - mean) if sd is None else sd**2
     useful = (n[later] > n[earlier]) & (variance[later] > 0) & np.isfinite(mean[earlier])
     later = later[useful]
@@ -66,17 +65,20 @@ def running_findings(records: Records) -> Iterator[Finding]:
     """Warn if totals that were read as separate rows seem to be running totals."""
     if not records.sd or records.reading.cumulative:
         return
-    n = records.weights
-    later, earlier, day = _steps(records)
-    if len(np.unique(day)) < 2 or (n[later] < n[earlier]).any():
+    cell, series, time = _cells(records)
+    later = np.flatnonzero(np.diff(series) == 0) + 1
+    day = time[later]
+    outcomes = [
+        added_up(Totals(records.weights, records.outcomes[name], sd), cell)
+        for name, sd in records.sd.items()
+    ]
+    n = outcomes[0].n
+    counts = [n, *((n * each.mean).round() for each in outcomes if each.sd is None)]
+    if len(np.unique(day)) < 2 or any((x[later] < x[later - 1]).any() for x in counts):
         return
-    for name, sd in records.sd.items():
-        wins = (n * records.outcomes[name]).round()
-        if sd is None and (wins[later] < wins[earlier]).any():
-            return
-    evidence = sum(_log_ratio(records, name, later, earlier, day) for name in records.sd)
-    added = sums(day, n[later] - n[earlier])[np.unique(day)]
-    start = n[np.setdiff1d(earlier, later)].sum()
+    evidence = sum(_log_ratio(each, later, day) for each in outcomes)
+    added = sums(day, n[later] - n[later - 1])[np.unique(day)]
+    start = n[np.setdiff1d(later - 1, later)].sum()
     steady = added.sum() >= start and added.max() <= 2 * min(added.min(), start)
     if evidence > (-_STRONG if steady else _STRONG):
         needs = "" if records.batch is not None else " with time="

@@ -24,7 +24,6 @@ from demoexp._workflow.records.columns import (
     STATUSES,
     Columns,
     cells,
-    read_codes,
     read_declared,
     read_labels,
     read_probabilities,
@@ -35,6 +34,7 @@ from .layout import Layout, by_outcome, open_log
 from .records import Records, with_design
 from demoexp._workflow.records.totals import (
     Totals,
+    added_up,
     increments,
     read_counts,
     read_sizes,
@@ -43,25 +43,39 @@ from demoexp._workflow.records.totals import (
     within,
 )
 
-# %% ../../../nbs/workflow/records/17_load.ipynb #621e8edb
-def _rows_before(layout: Layout) -> Ints:
-    """For each row of running totals, the one before it in its series, or -1."""
+# %% ../../../nbs/workflow/records/17_load.ipynb #cb363cd4
+_ADDED_UP = (
+    "Several rows hold counts for the same arm and batch, and were added up. If they are from "
+    "different experiments, pick one with where= or part them with group=."
+)
+
+
+def _daily(layout: Layout, totals: dict[Hashable, Totals]) -> dict[Hashable, Totals]:
+    """What running totals add at each time. Of several rows for one, the first gets it all."""
     table, columns, reading = layout
     clock = reading.wave if reading.time is None else reading.time
-    time = parse_times(table, clock, dayfirst=reading.dayfirst)
     keys = [name for name in (*columns.traits, *columns.strata) if name != clock]
-    codes = [read_codes(table, [reading.arm]), *(Distinct.of(table, name).codes for name in keys)]
-    series = np.unique(np.array(codes), axis=1, return_inverse=True)[1].ravel()
-    order = np.lexsort((time, series))
-    follows = np.diff(series[order]) == 0
-    if (twice := follows & (np.diff(time[order]) == 0)).any():
-        raise InputError(
-            f"An arm has two running totals at one time: see {table.where(order[1:][twice])}. "
-            "Add such rows up, or pick one series with where=."
-        )
-    before = np.full(len(order), -1)
-    before[order[1:][follows]] = order[:-1][follows]
-    return before
+    codes = [read_labels(table, reading.arm).codes]
+    codes += [Distinct.of(table, name).codes for name in keys]
+    codes.append(parse_times(table, clock, dayfirst=reading.dayfirst))
+    cells, first, cell = np.unique(
+        np.array(codes).T, axis=0, return_index=True, return_inverse=True
+    )
+    if len(first) < len(table.frame):
+        table.note(_ADDED_UP)
+    follows = np.append(False, (cells[1:, :-1] == cells[:-1, :-1]).all(axis=1))
+    before = np.where(follows, np.arange(len(cells)) - 1, -1)
+
+    def in_rows(values: Floats) -> Floats:
+        rows = np.zeros(len(table.frame))
+        rows[first] = values
+        return rows
+
+    daily = {}
+    for name, running in totals.items():
+        n, mean, sd = increments(table.take(first), name, added_up(running, cell.ravel()), before)
+        daily[name] = Totals(in_rows(n), in_rows(mean), None if sd is None else in_rows(sd))
+    return daily
 
 
 def _read_totals(layout: Layout) -> dict[Hashable, Totals]:
@@ -76,12 +90,9 @@ def _read_totals(layout: Layout) -> dict[Hashable, Totals]:
             totals[name] = read_sums(table, name, reading.trials, squares[name])
         else:
             totals[name] = read_counts(table, name, reading.trials)
-    if not reading.cumulative:
-        return totals
-    before = _rows_before(layout)
-    return {name: increments(table, name, each, before) for name, each in totals.items()}
+    return _daily(layout, totals) if reading.cumulative else totals
 
-
+# %% ../../../nbs/workflow/records/17_load.ipynb #621e8edb
 def _read_outcomes(layout: Layout) -> Records:
     """Records of the table's rows, which have outcomes and sizes but no arms yet."""
     table, columns, reading = layout
@@ -139,9 +150,11 @@ def _check_filled(records: Records, layout: Layout, name: Hashable, excused: Boo
     if columns.arms:
         blank &= ~records.unmeasured(name)
     if blank.any():
-        cure = doubt_of_gaps(table, name, parse_numbers(table, name)) or " ".join(
-            ["Fill it in, or pass missing='drop' to leave such rows out.", *table.notes]
-        )
+        cure = "Fill it in, or pass missing='drop' to leave such rows out."
+        if reading.trials is not None:  # SQL adds up no rows to NULL
+            cure = "Write 0 if there was nothing to add up. If it was lost, pass missing='drop'."
+        doubt = doubt_of_gaps(table, name, parse_numbers(table, name))
+        cure = doubt or " ".join([cure, *table.notes])
         raise InputError(
             f"Column {name!r} has a missing or infinite outcome in {table.where(blank)}. {cure}"
         )
@@ -206,10 +219,7 @@ def _with_times(records: Records, layout: Layout) -> Records:
     if batch is not None and records.count is not None and not parted:
         cell = pd.Index(batch * len(records.arms) + records.arm)
         if cell.has_duplicates:
-            table.note(
-                "Several rows hold counts for the same arm and batch, and were added up. If they "
-                "are from different experiments, pick one with where= or part them with group=."
-            )
+            table.note(_ADDED_UP)
     return replace(records, batch=batch, wave=wave)
 
 # %% ../../../nbs/workflow/records/17_load.ipynb #55004663

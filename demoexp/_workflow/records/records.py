@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 
 from ..._method.core.errors import InputError
 from ..._method.core.streams import Bools, Floats, Ints
-from ..design.facts import as_names
 from ..design.reading import Reading
 from ..reading.table import MAX_ROWS, Table, fold, name_rows
 from demoexp._workflow.records.columns import (
@@ -29,7 +28,6 @@ from demoexp._workflow.records.columns import (
     read_members,
 )
 from .layout import named_columns
-from .roles import Roles
 from .totals import Totals, apparent_limits, matching_units
 
 # %% ../../../nbs/workflow/records/15_records.ipynb #4e38fc77
@@ -108,7 +106,6 @@ class Records(Rows):
     closed: bool = False  # whether the last wave is known to take no more units
     immature: int = 0  # the units that were assigned, but left out by window=
     summarised: bool = False  # whether the outcomes were made up to match totals
-    roles: Roles = Roles()
 
     @property
     def taken_as_normal(self) -> bool:
@@ -179,17 +176,8 @@ class Records(Rows):
         return [x for x in names if fold(x) not in taken and not fold(x).startswith(PROBABILITY)]
 
 # %% ../../../nbs/workflow/records/15_records.ipynb #6ecc3d45
-def with_design(records: Records, table: Table, **design: Any) -> Records:
+def with_design(records: Records, table: Table) -> Records:
     """Add the design's columns from `table`, which has a row for each row of `records`."""
-    if design:
-        named: Any = {key: as_names(value) for key, value in design.items()}
-        old = records.roles
-        records = replace(
-            records,
-            roles=replace(old, **named),
-            columns=Columns(outcomes=dict.fromkeys(records.outcomes), group=old.group, **named),
-            reading=Reading(time=old.time, status=old.status),
-        )
     columns = records.columns
     if not len(records.arm):
         nobody = np.zeros(0, dtype=bool)
