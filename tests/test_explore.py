@@ -35,6 +35,7 @@ def explorer(monkeypatch):
 
 def test_the_code_reproduces_the_view(explorer):
     controls, page, views = explorer
+    controls["Scenario"].value = "Single spike"
     changes = {"Horizon": 60, "Arms": ARMS, "Control": "_usual", "Better is": "less"}
     changes |= {"Effect size ×": 2.35, "Alpha": 0.1, "Policy": "thompson", "Batch size": 12}
     changes |= {"Test": "pooled-sequential", "Seed": 3, "Waves": 3}
@@ -122,6 +123,7 @@ def test_in_a_browser(address, chromium):
         expect(picture).to_have_count(0)
 
         tab.get_by_label("Alpha").fill("0.05")
+        tab.get_by_label("Control").fill("_usual")
         tab.get_by_label("Arms").fill(ARMS)
         tab.keyboard.press("Tab")
         expect(tab.locator(".widget-html pre")).to_contain_text(LABELS[0], **patient)

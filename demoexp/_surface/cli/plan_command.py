@@ -98,10 +98,12 @@ def _with_design(scenario: Scenario, supposed: dict[str, float]) -> Scenario:
 # %% ../../../nbs/surface/cli/05_plan_command.ipynb #b10b4f15
 def _reading(scenario: Scenario, kind: str) -> str:
     truth = truth_of(scenario)
-    hypothesis, arms = truth.hypothesis, truth.k
+    hypothesis = truth.hypothesis
+    arms = truth.k
     control = hypothesis.control
     values = hypothesis.threshold[np.arange(arms) != (-1 if control is None else control)]
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     size = f"{low:g}" if low == high else f"from {low:g} to {high:g}"
     goal = f"the threshold ({size})" if control is None else f"the control by the margin ({size})"
     wins = (truth.snr > 0).sum()
@@ -166,7 +168,7 @@ def _plan(flags: argparse.Namespace) -> None:
     if flags.out is not None:
         check_target(flags.out, (".toml",), flags.file)
     study, scenario, options = _study_question(flags)
-    found: Any = study.plan(scenario, **options)
+    found = study.plan(scenario, **options)
     if flags.out is not None:
         found.study.save(flags.out)
         found = replace(found, notes=[*found.notes, f"The planned study is in {flags.out}."])

@@ -653,9 +653,9 @@ class Study(Shown):
         Plan
             Its ``study`` is this one with the horizon, and all else that was chosen, filled in.
         """
-        from demoexp._workflow.planning.plan import plan_study  # type: ignore[attr-defined,unused-ignore]
+        from demoexp._workflow.planning.plan import plan_study
 
-        return plan_study(self, scenario, power, attrition, reps, compare, seed, n_jobs, progress)  # type: ignore[no-any-return,unused-ignore]
+        return plan_study(self, scenario, power, attrition, reps, compare, seed, n_jobs, progress)
 
     def detectable(
         self,
@@ -690,9 +690,9 @@ class Study(Shown):
         progress : bool
             Whether to show progress once the search has taken three seconds.
         """
-        from demoexp._workflow.planning.detectable import detectable_study  # type: ignore[attr-defined,unused-ignore]
+        from demoexp._workflow.planning.detectable import detectable_study
 
-        return detectable_study(  # type: ignore[no-any-return,unused-ignore]
+        return detectable_study(
             self, scenario, budget, power, attrition, reps, seed, n_jobs, progress
         )
 
@@ -720,9 +720,9 @@ class Study(Shown):
         progress : bool
             Whether to show progress once the run has taken three seconds.
         """
-        from demoexp._workflow.simulation.simulate import simulate_study  # type: ignore[attr-defined,unused-ignore]
+        from demoexp._workflow.simulation.simulate import simulate_study
 
-        return simulate_study(self, scenario, reps, seed, n_jobs, progress)  # type: ignore[no-any-return,unused-ignore]
+        return simulate_study(self, scenario, reps, seed, n_jobs, progress)
 
     def start(
         self, path: str | PathLike[str] | None = None, *, seed: int | None = None
@@ -737,9 +737,9 @@ class Study(Shown):
             Fixes the random choices. By default one is drawn and stored. Whoever knows it can
             foresee the assignments.
         """
-        from demoexp._workflow.live.experiment import start  # type: ignore[attr-defined,unused-ignore]
+        from demoexp._workflow.live.experiment import start
 
-        return start(self, path, seed)  # type: ignore[no-any-return,unused-ignore]
+        return start(self, path, seed)
 
     def analyze(self, log: object, **reading: Any) -> "Result":
         """Judge the study's data.
@@ -757,9 +757,9 @@ class Study(Shown):
             its sums of squares. ``cumulative=True`` reads running totals. `window` is the number
             of days that outcomes take to arrive: later days do not count yet.
         """
-        from demoexp._workflow.analyze import analyze_study  # type: ignore[attr-defined,unused-ignore]
+        from demoexp._workflow.analyze import analyze_study
 
-        return analyze_study(self, log, Reading.of(reading))  # type: ignore[no-any-return,unused-ignore]
+        return analyze_study(self, log, Reading.of(reading))
 
     def next_wave(self, table: object = None, **reading: Any) -> "Wave":
         """Say from the data so far whether to stop, and how to split the next units.
@@ -773,7 +773,7 @@ class Study(Shown):
         **reading
             How to read the table, as for `analyze`.
         """
-        from demoexp._workflow.analyze import next_wave_of  # type: ignore[attr-defined,unused-ignore]
+        from demoexp._workflow.analyze import next_wave_of
 
         return next_wave_of(self, table, Reading.of(reading))
 
