@@ -85,12 +85,22 @@ def run(scenario, policy="sn-moss", horizon=300, batch=1):
 
 def free(scenario, policy="thompson", horizon=300, batch=1):
     """The policy is not told of the control, and chases every arm's lead over a constant."""
-    plan = prepare(scenario, horizon, policy, POOLED, batch, ALPHA)
-    level = plan.truth.hypothesis.sign * plan.truth.source.means[plan.design.control]
-    blind = replace(plan, design=replace(plan.design, control=None, threshold=level))
-    return World(
-        lambda reps, seed: [replace(blind.logs(reps, seed), design=plan.design)], lead(scenario)
-    )
+    truth = truth_of(scenario)
+    design = truth.design(horizon, ALPHA)
+    sign = truth.hypothesis.sign
+    blind = replace(design, control=None, threshold=sign * truth.source.means[design.control])
+
+    def logs(reps, seed):
+        rng = np.random.default_rng(seed)
+        sample = truth.source.start(rng, reps)
+
+        def draw(arm, progress):
+            return sign * sample(arm, truth.drift * progress)
+
+        log = rollout(as_policy(policy), blind, draw, rng, reps=reps, batch_size=batch)
+        return [replace(log, design=design)]
+
+    return World(logs, lead(scenario))
 
 
 def split(scenario, sizes, fixed=True):

@@ -19,10 +19,13 @@ from demoexp._method.core.logs import Design, Log, make_log
 from demoexp._method.policies.adjusted import adjusted, gains_from_covariates
 from demoexp._method.policies.rollout import rollout
 from demoexp._method.registry import as_policy, as_test
+from demoexp._workflow.design.facts import as_names
 from demoexp._workflow.design.hypothesis import arm_index, make_hypothesis
 from demoexp._workflow.reading.table import Table
+from demoexp._workflow.records.columns import Columns
 from demoexp._workflow.records.records import Records, with_design
-from demoexp._workflow.records.units import count_units, make_logs
+from demoexp._workflow.records.units import count_units
+from demoexp._workflow.records.units import make_log as log_of
 from studies import RESULTS
 
 TESTS = ["pooled-predictable", "pooled-sequential", "winner"]
@@ -269,12 +272,12 @@ def placebos(reps: int) -> Iterator[dict[str, Any]]:
 def _pvalue(log: pd.DataFrame, outcome: str, design: dict[str, Any]) -> float:
     """The p-value of `analyze` for a fixed design, without the time that the rest of it takes."""
     hypothesis = make_hypothesis(arm_index([0, 1]), control=0)
-    records = Records(
-        hypothesis.arms, log["arm"].to_numpy(), {outcome: log[outcome].to_numpy(float)}
-    )
-    records = with_design(records, Table(log.reset_index(drop=True)), **design)
+    columns = Columns(**{role: as_names(names) for role, names in design.items()})
+    outcomes = {outcome: log[outcome].to_numpy(float)}
+    records = Records(hypothesis.arms, log["arm"].to_numpy(), outcomes, columns=columns)
+    records = with_design(records, Table(log.reset_index(drop=True)))
     planned = hypothesis.design(count_units(records), ALPHA, fixed=True)
-    return float(as_test("winner").evaluate(*make_logs(records, [hypothesis], [planned])).pvalue[0])
+    return float(as_test("winner").evaluate(log_of(records, planned)).pvalue[0])
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from scipy import stats
 
 import demoexp as dx
 from demoexp._method.core.logs import Design, Log
-from demoexp._method.estimation.estimates import estimates
+from demoexp._method.estimation.estimates import doubtful, estimates
 from demoexp._method.policies.rollout import rollout
 from demoexp._method.registry import as_test
 from studies import RESULTS
@@ -108,7 +108,11 @@ def measure(name: str, setup: str, seed: int = 0, reps: int | None = None) -> li
             stops = test.stops(log)
             for rep in np.flatnonzero(stops):
                 counts[test.name] += 1, not _warned(test, log, rep, stops[rep])
-        counts["bounds"] += (estimates(log, by_period=True).lower > 0).any(axis=1).sum()
+        found = estimates(log, by_period=True)
+        wrong = found.lower > 0
+        counts["bounds"] += [
+            each.any(axis=1).sum() for each in (wrong, wrong & ~doubtful(found, -1))
+        ]
     cell = {"null": name, "setup": setup, "reps": how.reps}
     return [
         cell | {"test": test, "wrong": wrong / how.reps, "unwarned": unwarned / how.reps}

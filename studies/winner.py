@@ -114,9 +114,9 @@ def futility() -> Iterator[Row]:
         world = with_control([effect] + [0] * (arms - 1))
         for waves in (2, 3, 5, 10, horizon):
             design = {"horizon": horizon, "policy": "randomized", "waves": waves}
-            reps = 2000 if waves < horizon else 500
+            reps = 1000 if waves < horizon else 300
             patient, advised = (run(world, design, reps, up, **design) for up in (False, True))
-            null = run(world.null(), (design, 0), 300, True, **design)
+            null = run(world.null(), (design, 0), 200, True, **design)
             yield {
                 "arms": arms,
                 "horizon": horizon,

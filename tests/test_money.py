@@ -74,6 +74,18 @@ def test_two_values_seen_are_not_the_only_possible_ones(test, bounds):
     assert dx.analyze(costs, bounds=(0, 80), **how).reject
 
 
+@pytest.mark.parametrize("test", ["winner", *POOLED])
+def test_noise_on_zero_costs_is_not_overwhelming_evidence(test):
+    how = {"threshold": 3, "alternative": "less", "test": test}
+    few, many = (
+        dx.analyze(pd.DataFrame({"arm": "a", "outcome": np.cos(np.arange(n)) / 10}), **how)
+        for n in (60, 1000)
+    )
+    assert not few.reject and few.arms.loc["a", "upper_bound"] > 3
+    assert any("Too few events" in each for each in few.warnings)
+    assert many.winners == ["a"]
+
+
 def test_a_count_that_starts_with_zeros_and_ones_is_not_binary():
     visits = pd.DataFrame({"arm": "a", "outcome": [0, 1] + [0] * 38 + [25]})
     assert not dx.analyze(visits, threshold=0.5, alternative="less", test="winner").reject

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.streams import Bools, Floats
 from ..schedule.blocks import Sums
 from .contrasts import contrast
-from .rare_events import Powers, Shape, believed, credit
+from .rare_events import Powers, Shape, believed, credit, protected
 from .threshold_scores import binomial_scores, t_scores
 
 # %% ../../../nbs/method/scores/40_wave_scores.ipynb #2e8106dc
@@ -50,7 +50,7 @@ def threshold_z(
     arm = Shape.of(powers, origin)
     score = arm.n * (arm.mean - threshold)
     z = t_scores(arm.n, score, arm.n * arm.variance, arm.n * arm.third)[0]
-    z = believed(z, credit(arm))
+    z = protected(z, arm, threshold)
     if pair is not None:
         low, high = pair
         null = np.broadcast_to((threshold - low) / (high - low), z.shape)

@@ -29,6 +29,7 @@ from demoexp._method.scores.rare_events import (
     hides_nothing,
     own_credits,
     rate_credit,
+    silent_limit,
 )
 from ..scores.skew import skewness
 
@@ -61,7 +62,8 @@ def _odd_runs(log: Log, n: Floats, flat: Bools) -> Bools:
 
 def zero_variance(log: Log, labels: Labels, consequence: str | None = None) -> Iterator[str]:
     """Name the arms that never varied, with the `consequence`: by default, a borrowed spread."""
-    n, squares = final_moments(log).n[0], final_moments(log).squares[0]
+    n = final_moments(log).n[0]
+    squares = final_moments(log).squares[0]
     flat = (n > 0) & (squares == 0)
     if consequence is None and flat.any() and squares.any():
         flat = (n == 1) | _odd_runs(log, n, flat)
@@ -83,7 +85,8 @@ _TOLERATED_FACTOR = 1.3
 
 def skewed(log: Log, tolerated: float, advice: str) -> Iterator[str]:
     """Warn if the outcome's skewness, on the harmful side, is surely more than `tolerated`."""
-    arms, arm = final_moments(log), log.arm[0]
+    arms = final_moments(log)
+    arm = log.arm[0]
     sd = (arms.sd() * (arms.n >= 5))[0]
     if not (units := arms.n[0, sd > 0].sum()):
         return
@@ -138,11 +141,14 @@ def unseen_loss(log: Log) -> Iterator[str]:
     design = log.design
     if design.bounds is None or np.isin(log.outcome, design.bounds).all():
         return
-    (low, high), x = design.bounds, log.excess[0]
+    low, high = design.bounds
+    x = log.excess[0]
     if design.control is None:
-        worst, seen = design.threshold.max() - low, x
+        worst = design.threshold.max() - low
+        seen = x
     else:
-        worst, seen = high - low, x - np.average(x, weights=log.count)
+        worst = high - low
+        seen = x - np.average(x, weights=log.count)
     if np.inf > worst / log.unit > np.sqrt(log.counted(seen) @ seen):
         yield (
             "The bounds allow an outcome so extreme that one of them would outweigh all the "
@@ -170,7 +176,11 @@ def held_back_by_events(log: Log, labels: Labels, unnamed: Bools) -> Iterator[st
         return
     arms = final_shapes(log)
     promising = unnamed & (arms.n[0] > 1) & (_plain_z(log, arms) > -special.ndtri(log.design.alpha))
-    if (held := promising & (own_credits(arms, log.design)[0] < 1)).any():
+    few = own_credits(arms, log.design) < 1
+    if log.design.control is None:
+        threshold = log.design.threshold / log.unit
+        few |= np.isfinite(silent_limit(arms.n, arms.variance + arms.mean**2, threshold))
+    if (held := promising & few[0]).any():
         yield (
             f"Too few events held back a verdict on {named(labels, held)}. The outcomes look good, "
             "but a few large values decide the means, and others that have not been seen yet could "
@@ -180,19 +190,25 @@ def held_back_by_events(log: Log, labels: Labels, unnamed: Bools) -> Iterator[st
 
 # %% ../../../nbs/method/tests/40_diagnostics.ipynb #1bfce846
 _LOW_CREDIT = 0.5
-_FAR_SDS = 5
+_FAR_SDS = 2
 _FAR_UNITS = 300
 _HEAVY_LOG_SD = 1.2
 _FEWEST_AMOUNTS = 20
+_SPARSE_SDS = 2
 _SKEW_GAP = 1.0
 _SMALL_SIDE = 200
-_BEYOND_TAILS = 5
+_BEYOND_TAILS = 8
 
 
 def _heavy_amounts(log: Log) -> bool:
     """Whether the outcome has one sign, and the upper half of its logs is widely spread."""
     y = log.outcome[0]
-    if y.min() < 0 < y.max() or np.count_nonzero(y) < _FEWEST_AMOUNTS:
+    if y.min() < 0 < y.max():
+        return False
+    if log.count is not None:
+        arms = final_shapes(log).pooled()
+        return bool(np.sqrt(arms.variance[0]) > _SPARSE_SDS * np.abs(arms.mean[0]))
+    if np.count_nonzero(y) < _FEWEST_AMOUNTS:
         return False
     logs = np.log(np.abs(y[y != 0]))
     above = logs - np.median(logs)
@@ -222,6 +238,7 @@ def unseen_tail(
         share = rate_credit(arms.n, event_rate(costs, everyone))[0]
         gap = arms.mean - design.threshold / log.unit
         only_noise = ((gap > _FAR_SDS * np.sqrt(arms.variance)) & (arms.n < _FAR_UNITS))[0]
+        only_noise &= design.threshold < 0
     else:
         controls = arms.take(design.control)
         share = credit(arms, controls)[0]
@@ -249,11 +266,14 @@ def unused_units(log: Log, looks: Ints | None) -> Iterator[str]:
                 "the test looks at each fiftieth of the horizon. Check that the horizon is the one "
                 "that you planned, or pass time= if the units came in waves."
             )
-    alone, treated = unmatched(log), final_moments(log).n[0, log.design.treated].sum()
+    alone = unmatched(log)
+    treated = final_moments(log).n[0, log.design.treated].sum()
     if alone > treated / 10:
-        where, cure = "batch", "A coarser time column, such as the week,"
+        where = "batch"
+        cure = "A coarser time column, such as the week,"
         if log.stratum is not None:
-            where, cure = "stratum and batch", "Coarser strata, or a coarser time column,"
+            where = "stratum and batch"
+            cure = "Coarser strata, or a coarser time column,"
         yield (
             f"{alone:,.0f} of {treated:,.0f} treated units have no control in their {where}, and "
             f"were not used. {cure} would bring them in."
@@ -267,7 +287,8 @@ def _pairs(log: Log) -> Iterator[tuple[Bools, Floats, Floats, Floats]]:
     """For each arm: its and its control's rows, and their counts, pi and whether they are its."""
     if log.probability is None or log.design.control is None:
         return
-    arm, count = log.arm[0], log.counted(np.ones(log.rounds))
+    arm = log.arm[0]
+    count = log.counted(np.ones(log.rounds))
     for treated in np.flatnonzero(log.design.treated):
         rows = (arm == treated) | (arm == (control := log.design.control[treated]))
         own, other = (log.probability[0, rows, a] for a in (treated, control))
