@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +15,7 @@ import demoexp as dx
 from demoexp._workflow.live import storage
 
 DATA = Path(__file__).parent / "data"
-VERSION_1, VERSION_2 = DATA / "experiment-v1.db", DATA / "experiment-v2.db"
+VERSION_1, VERSION_2, VERSION_3 = (DATA / f"experiment-v{version}.db" for version in (1, 2, 3))
 UNRECORDED = ["probability", "assigned_at", "recorded_at"]
 
 
@@ -31,6 +32,8 @@ def test_the_tables_change_only_with_the_format(tmp_path):
     columns = "SELECT t.name, c.* FROM sqlite_master t, pragma_table_info(t.name) c"
     keys = "SELECT key FROM design, json_each(design.json)"
     assert query(new, columns) == query(migrated, columns) == query(fixture, columns)
+    assert query(new, keys) == query(fixture, keys)
+    keys = "SELECT key FROM design, json_each(design.json, '$.study')"
     assert query(new, keys) == query(fixture, keys)
 
 
@@ -116,3 +119,47 @@ def test_a_file_of_format_2_can_be_continued(tmp_path):
     roster = pd.DataFrame({"household": range(97, 105), "village": range(100, 108), **people})
     arms = exp.assign_batch(roster=roster, id="household")["arm"]
     assert "".join(arm[0] for arm in arms) == "ccuuuccc"
+
+
+@pytest.mark.parametrize("original", [VERSION_1, VERSION_2])
+def test_digests_from_before_a_migration_still_verify(original, tmp_path):
+    exp = dx.Experiment.open(path := shutil.copy(original, tmp_path))
+    before = exp.status()
+    assert [(before["design_digest"],)] == query(original, "SELECT sha256 FROM design")
+    assert exp.verify().digest == before["record_digest"]
+    exp.mark_lost(exp.log().query("status == 'pending'")["id"])
+    assert query(path, "PRAGMA user_version") == [(3,)]
+    assert exp.status()["record_digest"] != before["record_digest"]
+    assert exp.verify(before["record_digest"]) and exp.verify(before["design_digest"])
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("DELETE FROM history WHERE step = 1")
+    assert not exp.verify()
+
+
+def test_a_file_of_format_3_can_be_continued(tmp_path):
+    exp = dx.Experiment.open(shutil.copy(VERSION_3, tmp_path))
+    assert exp.study == dx.Study(
+        ["usual", "sms", "call", "Café $20", 7],
+        control="usual",
+        outcome=[dx.Outcome("outcome", cost=1), dx.Outcome("other", alternative="less", cost=1)],
+        guardrails=[dx.Outcome("left", alternative="less", threshold=-0.6)],
+        group={"all": {}, "women": {"sex": "F"}},
+        strata="area",
+        covariates="age",
+        waves=[150, 100, 100],
+        keep=[3, 2],
+        alpha=0.1,
+    )
+    assert exp.design["test"].weights == (0.322, 0.3085, 0.3695)
+    log = exp.log()
+    assert log["status"].value_counts().to_dict() == {"recorded": 169, "pending": 20, "lost": 1}
+    assert log["status_other"].eq("unmeasured").sum() == 60 and exp.remaining == 140
+    assert set(exp.history()["event"]) == {"closed", "lost", "corrected", "kept", "dropped"}
+    head = "0cefd7c610a248cd8d1b35b6c6c7c47fbeeb210a8eeca1b7ff82344e5858ba9d"
+    assert exp.verify(head).checked == 190 and exp.status()["record_digest"] == head
+    assert exp.result().n + exp.result().dropped == 130
+    number = np.arange(2000, 2040)
+    people = {"sex": "F", "area": np.array(["R", "U", "U"])[number // 2 % 3], "age": np.cos(number)}
+    arms = exp.assign_batch(roster=pd.DataFrame({"id": number, **people}))["arm"]
+    assert "".join(arm[0] for arm in arms) == "sucssuuuscuuuuuucuuscuucsccscscccusssusc"
+    assert exp.verify(head) and exp.next_wave().size == 0

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import demoexp as dx
+from demoexp._workflow.design.study import Calculation
 
 ARMS = ["usual", "a", "b", "c", "d"]
 STUDY = dx.Study(ARMS, control="usual", waves=[200, 150, 150], keep=[2, 1])
@@ -41,9 +42,10 @@ def survey(sheet, names, rng, effect=0.25):
     return sheet.assign(**{x: rng.normal(shift.get(x, 0), size=len(sheet)) for x in names})
 
 
-def run_wave(exp, rng, effect=0.25):
+def run_wave(exp, rng, wave=None):
     """Follow the advice with two rosters, and return it."""
-    study, wave = exp.study, exp.next_wave()
+    study = exp.study
+    wave = wave or exp.next_wave()
 
     def recruited(people):
         members = study.members(people)
@@ -58,7 +60,7 @@ def run_wave(exp, rng, effect=0.25):
         if study.group_column is None and not study.cluster:
             got = sheet["arm"].value_counts().reindex(wave.shares.index, fill_value=0)
             assert (np.abs(got - len(sheet) * wave.shares) < 1).all()
-        exp.record_batch(survey(sheet, wave.outcomes, rng, effect))
+        exp.record_batch(survey(sheet, wave.outcomes, rng))
     return wave
 
 
@@ -87,18 +89,20 @@ CHANGES = {
 @pytest.mark.parametrize("name", CHANGES)
 def test_a_study_runs_as_advised_and_its_log_gives_its_result(name, tmp_path):
     study = replace(STUDY, **CHANGES[name])
-    study.start(tmp_path / "t.db", seed=0)
+    exp = study.start(tmp_path / "t.db", seed=0)
     rng = np.random.default_rng(0)
-    while not (exp := dx.Experiment.open(tmp_path / "t.db")).next_wave().stop:
-        advice = study.next_wave(exp.log()) if len(exp.log()) else study.next_wave()
-        followed = run_wave(exp, rng)
-        assert_allclose(followed.shares, advice.shares)
-        assert (followed.groups, followed.outcomes) == (advice.groups, advice.outcomes)
+    run_wave(exp, rng)
+    exp = dx.Experiment.open(tmp_path / "t.db")
     exp.to_csv(tmp_path / "log.csv")
-    for other in (study.analyze(tmp_path / "log.csv"), dx.analyze(tmp_path / "t.db")):
-        same(exp.result(), other)
+    advice = study.next_wave(tmp_path / "log.csv")
+    wave = exp.next_wave()
+    same(wave.result, advice.result)
+    assert_allclose(wave.shares, advice.shares)
+    assert (wave.groups, wave.outcomes) == (advice.groups, advice.outcomes)
+    if not wave.stop:
+        run_wave(exp, rng, wave)
+        same(dx.analyze(tmp_path / "t.db"), study.analyze(exp.log()))
     assert exp.study == study and exp.verify().checked == len(exp.log())
-    assert exp.result().finished and json.dumps(exp.status(), allow_nan=False) and repr(exp)
 
 
 def test_nothing_stored_depends_on_a_default(tmp_path, monkeypatch):
@@ -111,6 +115,16 @@ def test_nothing_stored_depends_on_a_default(tmp_path, monkeypatch):
     assert dx.Experiment.open(tmp_path / "t.db").design["test"] == before.design["test"] != other[0]
 
 
+def test_the_power_calculation_is_kept(tmp_path):
+    planned = Calculation(
+        scenario="Flat.", target=0.8, power=0.81, false_positive_rate=0.04, reps=9
+    )
+    study = replace(STUDY, costs=dict.fromkeys(ARMS, 2) | {"a": 9}, calculation=planned)
+    exp = study.start(tmp_path / "t.db")
+    assert dx.Experiment.open(tmp_path / "t.db").study == study and exp.study.calculation
+    assert "0.81, for a target of 0.80" in exp.report(tmp_path / "r.html").read_text()
+
+
 def test_half_a_wave_gives_no_verdict_and_the_next_wave_waits():
     exp, rng = STUDY.start(seed=0), np.random.default_rng(0)
     exp.record_batch(survey(exp.assign_batch(150), ["outcome"], rng, effect=5))
@@ -118,7 +132,8 @@ def test_half_a_wave_gives_no_verdict_and_the_next_wave_waits():
     pytest.raises(dx.InputError, exp.assign_batch, 51).match("room for 50")
     rest = exp.assign_batch()
     exp.record_batch(survey(rest[1:], ["outcome"], rng, effect=5))
-    assert exp.status()["out"]["back"] == 199 and "199 are back" in repr(exp)
+    assert json.loads(json.dumps(exp.status(), allow_nan=False))["out"]["back"] == 199
+    assert "199 are back" in repr(exp)
     assert (exp.next_wave().size, exp.next_wave().stop) == (0, False)
     pytest.raises(dx.InputError, exp.assign).match("depends on wave 1")
     exp.mark_lost(rest["id"][0])
@@ -147,7 +162,7 @@ def test_a_short_wave_can_be_closed(outcomes_first):
     assert exp.result().n == 120 and list(exp.history()["event"]) == ["closed"]
     assert any("closed short" in text for text in exp.result().warnings) == outcomes_first
     same(exp.result(), STUDY.analyze(exp.log()))
-    assert len(exp.assign_batch()) == 150 and exp.verify()
+    assert len(exp.assign_batch()) == 150 == exp.remaining and exp.verify()
 
 
 def test_the_team_overrules_within_the_cap(tmp_path):

@@ -244,7 +244,7 @@ class Experiment(Shown):
     def remaining(self) -> int:
         """How many more units, or clusters, can be assigned."""
         with self._ledger() as ledger:
-            return self._protocol.horizon - ledger.used()
+            return ledger.remaining()
 
     def next_wave(self) -> Wave:
         """Whether to stop; and else how many units to assign, their shares, and who they should be.
@@ -252,7 +252,8 @@ class Experiment(Shown):
         `assign` and `assign_batch` follow it. While a wave is open its ``size`` is the room that
         is left, and while a full wave waits for its outcomes it is 0.
         """
-        with self._ledger() as ledger:
+        with self._store.snapshot() as tables:
+            ledger = Ledger(tables, self._protocol)
             state = State.of(ledger)
             wave = waves.next_wave(ledger, state.units, call=state.call(self._store))
         return replace(wave, result=state.with_conduct(wave.result, self._store))

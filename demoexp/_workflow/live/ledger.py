@@ -258,6 +258,11 @@ class _Waves(_Labels):
             return 0
         return allocation.start + allocation.size - self.used()
 
+    def remaining(self) -> int:
+        """How many more the experiment takes. What a closed wave fell short by is gone."""
+        short = sum(wave["planned"] - wave["size"] for wave in self.decisions("closed").values())
+        return int(self.protocol.horizon - self.used() - short)
+
 # %% ../../../nbs/workflow/live/10_ledger.ipynb #c998d683
 NO_ARM = -1  # in the history, for an event that concerns a whole wave
 

@@ -155,6 +155,7 @@ class State:
     revisions: list[Revision]
     paused: Bools
     used: int
+    remaining: int
     allocation: Allocation | None
     conduct: list[str]  # warnings about how the experiment was run
 
@@ -166,6 +167,7 @@ class State:
             revisions=[Revision(*row) for row in ledger.revisions()],
             paused=ledger.paused(),
             used=ledger.used(),
+            remaining=ledger.remaining(),
             allocation=ledger.allocation(),
             conduct=[*_latecomers(ledger), *_on_trust(ledger)],
         )
@@ -186,9 +188,8 @@ class State:
 
     def with_conduct(self, result: Result, store: Store | None) -> Result:
         """`result`, with the warnings that no log could give."""
-        protocol = self.units.protocol
         conduct = [*_revised(self.revisions, result.reject), *self.conduct]
-        if self.used < protocol.horizon:
+        if self.remaining:
             conduct += _nearly_all_lost(self.units, self.paused)
         if store is not None and store.edit:
             conduct.append(
@@ -248,7 +249,7 @@ def _advice(state: State, result: Result) -> Iterator[str]:
     if result.sequential and result.stop is not None:
         yield f"The evidence crossed its boundary at {one} {result.stop:,}. You can stop."
         return
-    if result.futile is not None and state.used < result.horizon:
+    if result.futile is not None and state.remaining:
         yield (
             f"At {one} {result.futile:,} the test advised stopping for futility. You may go on "
             "all the same: that does not raise the chance of a false verdict."
@@ -260,9 +261,12 @@ def _advice(state: State, result: Result) -> Iterator[str]:
         )
     if returns := _returns(state):
         first = units.id[units.pending & (units.batch == units.batch[units.pending].min())]
+        needs = "To begin, the test needs"
+        if settled := result.n + result.dropped:
+            needs = f"The test and the means use the first {settled:,} {counted}. "
+            needs += "To go further they need"
         yield (
-            f"{_returns_in_words(returns)} The test and the means use the first "
-            f"{result.n + result.dropped:,} {counted}. To go further they need the outcome of "
+            f"{_returns_in_words(returns)} {needs} the outcome of "
             f"{'units' if len(first) > 1 else 'unit'} {listing(first)}."
         )
 
@@ -337,7 +341,7 @@ class Progress:
         more = {
             "policy": label(protocol.policy),
             "assigned": self.state.used,
-            "remaining": self.result.horizon - self.state.used,
+            "remaining": self.state.remaining,
             **counts.sum(),
             "counts": counts.assign(paused=self.paused),
             "out": _returns(self.state),
