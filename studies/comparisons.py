@@ -95,7 +95,7 @@ def free(scenario, policy="thompson", horizon=300, batch=1):
         sample = truth.source.start(rng, reps)
 
         def draw(arm, progress):
-            return sign * sample(arm, truth.drift * progress)
+            return sign * sample(arm, truth.variable.drift * progress)
 
         log = rollout(as_policy(policy), blind, draw, rng, reps=reps, batch_size=batch)
         return [replace(log, design=design)]

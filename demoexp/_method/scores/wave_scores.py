@@ -42,15 +42,18 @@ def threshold_z(
     origin: Floats | float,
     threshold: Floats | float,
     pair: tuple[float, float] | None = None,
+    stated: Floats | float = 0.0,
 ) -> Floats:
     """Z from sums of the outcome less `origin`, of any shape; 0 where there is no evidence.
 
-    `pair` holds the outcome's two values, if it is known to have no others.
+    `pair` holds the outcome's two values, if it is known to have no others. `stated` is the
+    study's own threshold, by which costs are judged negligible; a search for a bound moves only
+    `threshold`.
     """
     arm = Shape.of(powers, origin)
     score = arm.n * (arm.mean - threshold)
     z = t_scores(arm.n, score, arm.n * arm.variance, arm.n * arm.third)[0]
-    z = protected(z, arm, threshold)
+    z = protected(z, arm, stated)
     if pair is not None:
         low, high = pair
         null = np.broadcast_to((threshold - low) / (high - low), z.shape)
