@@ -149,6 +149,35 @@ def test_upper_bounds_hold_on_rare_events(control):
     assert (effects.upper < 0).any(axis=1).mean() < 0.05 + 3 * np.sqrt(0.05 * 0.95 / reps)
 
 
+def warnings_of(log):
+    return " ".join(TEST.diagnose(log, TEST.evaluate(log), range(5)))
+
+
+def test_a_small_wave_draws_a_warning():
+    assert "Wave 1 gives an arm as few as 10 units" in warnings_of(log_of(FIRST, n=10))
+    assert not warnings_of(log_of(FIRST))
+
+
+@pytest.mark.parametrize(
+    ("arms", "control", "warned"), [(-1, 0, True), (0, 1, True), (-1, -1, False)]
+)
+def test_a_winner_draws_a_warning_if_only_one_side_has_a_tail(arms, control, warned):
+    log = log_of(FIRST | {1: 3.0})
+    tail = 8.0 * (np.arange(500) % 25 == 0) * np.where(log.arm > 0, arms, control)
+    assert ("rare bad outcomes" in warnings_of(replace(log, outcome=log.outcome + tail))) == warned
+
+
+@pytest.mark.parametrize("amount", [1.0, 37.5])
+def test_too_few_events_do_not_show_that_an_arm_is_within_a_margin(amount):
+    reps, n = 1000, 1000
+    arm = np.broadcast_to(np.arange(n) % 5, (reps, n))
+    lost = np.random.default_rng(0).random(arm.shape) < np.where(arm > 0, 0.006, 0.002)
+    design = Design(amount * np.array([0, *[-0.004] * 4]), n, control=np.zeros(5, int))
+    ends = np.array([500, 1000])
+    found = DropTheLosers([500, 500], [4]).evaluate(Log(design, arm, -amount * lost, ends, ends))
+    assert (found.pvalue <= 0.05).mean() < 0.05 + 3 * np.sqrt(0.05 * 0.95 / reps)
+
+
 def test_the_test_survives_json():
     assert DropTheLosers(**json.loads(json.dumps(asdict(TEST)))) == TEST
 

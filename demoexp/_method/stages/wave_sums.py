@@ -17,6 +17,7 @@ from ..adjustment.covariates import adjust
 from ..core.logs import Design, Log
 from ..core.streams import Bools, Floats, Ints, ratio
 from ..scores.rare_events import Shape, believed, credit
+from ..scores.skew import skewness, standardised
 from ..scores.two_values import Pair, two_known_values
 from ..scores.wave_scores import control_z, threshold_z
 
@@ -66,10 +67,8 @@ class WaveSums:
         return np.asarray(total)
 
     @cached_property
-    def credit(self) -> Floats | float:
+    def credit(self) -> Floats:
         """The share of a positive Z to believe, if it rests on a few large values."""
-        if self.pair is not None or self.was_binary:
-            return 1.0
         arms = Shape.of(self.so_far, self.origin)
         return credit(arms, None if self.control is None else arms.take(np.array([self.control])))
 
@@ -201,6 +200,9 @@ def adjust_by_wave(log: Log, size: Floats | None, covariates: Floats | None) -> 
     return replace(log, design=design, outcome=np.hstack([part.outcome for part in parts]))
 
 # %% ../../../nbs/method/stages/05_wave_sums.ipynb #61061438
+_CANCELLED = 1e-12  # a guard: a sum of squares this far below its terms is rounding error
+
+
 def information(sums: WaveSums) -> Floats:
     """Each arm's information in each block. The control has none."""
     n = sums.powers[0]
@@ -216,7 +218,8 @@ def plain_score(sums: WaveSums) -> tuple[Floats, Floats, Floats]:
     """The information, the score and its variance, in shape (replications, subgroups, arms)."""
     n, first, second, _ = sums.powers
     mean = ratio(first, n)
-    squares = np.maximum(second - first * mean, 0).sum(axis=2, keepdims=True)
+    squares = second - first * mean
+    squares = np.where(squares > _CANCELLED * second, squares, 0.0).sum(axis=2, keepdims=True)
     freedom = np.maximum(n - 1, 0).sum(axis=2, keepdims=True)
     noise = ratio(ratio(squares, freedom), n)
     if sums.control is None:
@@ -228,15 +231,50 @@ def plain_score(sums: WaveSums) -> tuple[Floats, Floats, Floats]:
     score = weight * (effect - sums.threshold[:, None])
     return weight.sum(axis=2), score.sum(axis=2), (weight * weight * noise).sum(axis=2)
 
-# %% ../../../nbs/method/stages/05_wave_sums.ipynb #1e4650ac
+# %% ../../../nbs/method/stages/05_wave_sums.ipynb #cdd3073a
+_LEAST_VARIANCE = 1e-12  # a guard, for rates of 0 and 1
+
+
+def _at_the_null_rates(sums: WaveSums, control: int, pair: Pair, margin: Floats) -> Floats:
+    """Z for an outcome with two values, with the variance that it has at the edge of the margin."""
+    span = pair[1] - pair[0]
+    weight, score, _ = plain_score(sums)
+    u = np.clip(margin / span, -1, 1)
+    n = sums.n
+    events = (sums.powers[1].sum(axis=2) + n * (sums.origin - pair[0])) / span
+    both = n + n[..., [control]]
+    share = ratio(n[..., [control]], both)
+    base = ratio(events + events[..., [control]] - n * u, both)
+    base = np.clip(base, np.maximum(-u, 0), np.minimum(1 - u, 1))
+    variance = np.zeros(n.shape)
+    third = np.zeros(n.shape)
+    for rate, part, sign in ((base + u, share, 1), (base, 1 - share, -1)):
+        spread = np.maximum(rate * (1 - rate), _LEAST_VARIANCE)
+        variance += weight * part * spread
+        third += sign * weight * part**2 * spread * (1 - 2 * rate)
+    z = ratio((score + weight * (sums.threshold - margin)) / span, np.sqrt(variance))
+    return standardised(z, np.maximum(skewness(third, variance), 0) * (z > 0))
+
+
+def _against_control(sums: WaveSums, control: int, margin: Floats) -> Floats:
+    arms = sums.powers.reshape(4, -1, *sums.powers.shape[3:])
+    by_block = margin.reshape(arms.shape[1], 1, -1)
+    z = control_z(arms, arms[..., [control]], margin=by_block, binary=True).reshape(margin.shape)
+    if not margin.any():
+        return z if sums.pair or sums.was_binary else believed(z, sums.credit)
+    unvaried = (margin != 0) & (plain_score(sums)[2] == 0)
+    if sums.pair is not None:
+        most = np.where(margin != 0, _at_the_null_rates(sums, control, sums.pair, margin), np.inf)
+        return np.where(unvaried, most, np.minimum(z, most))
+    spared = sums.was_binary & (margin == 0)
+    return np.where(unvaried, 0.0, believed(z, np.where(spared, 1.0, sums.credit)))
+
+
 def wave_z(sums: WaveSums, shift: Floats | float = 0.0) -> Floats:
     """Each arm's Z, in shape (replications, subgroups, arms), or NaN where it is not present."""
     threshold = np.broadcast_to(sums.threshold + shift / sums.unit, sums.n.shape)
     if sums.control is None:
         z = threshold_z(sums.powers.sum(axis=3), sums.origin, threshold, sums.pair)
     else:
-        arms = sums.powers.reshape(4, -1, *sums.powers.shape[3:])
-        margin = threshold.reshape(arms.shape[1], 1, -1)
-        z = control_z(arms, arms[..., [sums.control]], margin=margin, binary=True)
-        z = believed(z.reshape(threshold.shape), sums.credit)
+        z = _against_control(sums, sums.control, threshold)
     return np.where(information(sums).any(axis=2), z, np.nan)

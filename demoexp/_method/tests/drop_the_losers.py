@@ -76,13 +76,17 @@ class OutcomeEffects:
         return replace(self, waves=[sums.negated for sums in self.waves])
 
     @cached_property
-    def plain(self) -> tuple[Floats, Floats, Floats]:
+    def pooled(self) -> tuple[Floats, Floats, Floats]:
         """The information, the plain effect and its standard error."""
         parts = np.array([plain_score(sums) for sums in self.waves])
         information, score, variance = (parts * self.took_part[:, None]).sum(axis=0)
         unit = self.waves[0].unit
         error = ratio(unit * np.sqrt(variance), information)
         return information, ratio(unit * score, information, np.nan), error
+
+    @property
+    def plain(self) -> Floats:
+        return self.pooled[1]
 
     def crosses(self, shift: Floats) -> Bools:
         """Whether each walk crosses, with `shift` added to its margin."""
@@ -103,7 +107,7 @@ class OutcomeEffects:
 
     @cached_property
     def lower(self) -> Floats:
-        information, effect, error = self.plain
+        information, effect, error = self.pooled
         reach = np.abs(np.nan_to_num(effect)) + _FURTHEST * error * np.sqrt(information)
         least = self.least_possible()
         reach = np.where(np.isfinite(least), np.maximum(reach, np.abs(least)), reach)
@@ -119,7 +123,7 @@ class OutcomeEffects:
 
     @cached_property
     def estimate(self) -> Floats:
-        _, effect, error = self.plain
+        _, effect, error = self.pooled
         arms = effect.shape[-1]
         estimate = shrunk(effect.reshape(-1, arms), error.reshape(-1, arms))
         return np.asarray(np.clip(estimate.reshape(effect.shape), self.lower, self.upper))
@@ -169,6 +173,10 @@ class History:
     @property
     def estimate(self) -> Floats:
         return self._of_each_outcome("estimate", np.nan)
+
+    @property
+    def plain(self) -> Floats:
+        return self._of_each_outcome("plain", np.nan)
 
     def next_wave(self, arms: Bools | None = None) -> NextWave:
         """The advice for the next wave, or what follows if the team runs `arms` instead."""
@@ -259,14 +267,18 @@ def staged_evidence(history: History, looks: Ints) -> StagedEvidence:
 FEWEST_UNITS = 20  # tuned: see the study of wrong names by the size of the first wave
 
 
-def small_wave_warning(units: float, wave: int = 1) -> str | None:
+def small_wave_warning(
+    units: float, wave: int, subgroups: int, unit: str = "units of assignment"
+) -> str | None:
     """A warning, if so many `units` for one hypothesis in a wave are too few."""
     if units >= FEWEST_UNITS:
         return None
+    whom = "an arm" if subgroups == 1 else "an arm in a subgroup"
     return (
-        f"Wave {wave} has only about {units:.0f} units for some of the arms or subgroups. With "
-        f"fewer than {FEWEST_UNITS}, an arm with rare bad outcomes may be named more often than "
-        "alpha allows. A larger wave, or fewer arms or subgroups, is safer."
+        f"Wave {wave} gives {whom} as few as {units:.0f} {unit}. With fewer than {FEWEST_UNITS}, "
+        "an arm with rare bad outcomes may be named more often than alpha allows. That is no "
+        "concern if outcomes are near normal, as the means of large clusters often are. Otherwise "
+        "a larger wave is safer."
     )
 
 
@@ -276,29 +288,39 @@ def _small_waves(history: History) -> Iterator[str]:
         for outcome, sums in enumerate(outcomes):
             if sums is not None:
                 fewest = sums.n[standing.took_part[:, outcome]].min(initial=fewest)
-        if warning := small_wave_warning(fewest, standing.wave):
+        if warning := small_wave_warning(fewest, standing.wave, standing.rules.subgroups):
             yield warning
             return
 
-# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #5cdfa77d
+# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #164fa9ac
 UNITS_FOR_SKEW = 25  # Cochran's rule
 
 
+def _one_sided_tail(first: WaveSums, last: WaveSums, control: int) -> Bools:
+    """The subgroups and arms, of one replication, whose first wave was too small for the skew."""
+    shapes = Shape.of(last.so_far[:, 0])
+    is_control = np.arange(first.n.shape[-1]) == control
+    sides = [shapes.take(side).pooled() for side in (~is_control, is_control)]
+    of_arms, of_control = (skewness(side.third, side.variance)[:, None] for side in sides)
+    too_few = np.zeros(first.n[0].shape, dtype=bool)
+    for gamma, other, n in (
+        (-of_arms, -of_control, first.n[0]),
+        (of_control, of_arms, first.n[0][:, [control]]),
+    ):
+        too_few |= (gamma > np.maximum(2 * other, 0)) & (n < UNITS_FOR_SKEW * gamma**2)
+    return too_few
+
+
 def _skewed_first_wave(history: History) -> Iterator[str]:
-    won = history.standings[-1].named[0]
-    for outcome, sums in enumerate(history.sums[0]):
-        if sums is None or sums.control is None or sums.pair or not won[outcome].any():
+    named = history.standings[-1].named[0]
+    for first, last, won in zip(history.sums[0], history.sums[-1], named, strict=True):
+        if first is None or last is None or last.control is None or last.pair:
             continue
-        shapes = Shape.of(sums.so_far[:, 0])
-        is_control = np.arange(won.shape[-1]) == sums.control
-        arms, control = (shapes.take(side).pooled() for side in (~is_control, is_control))
-        gamma = skewness(arms.third, arms.variance)[:, None]
-        unshared = skewness(control.third, control.variance)[:, None] > gamma / 2
-        if (won[outcome] & (gamma < 0) & unshared & (shapes.n < UNITS_FOR_SKEW * gamma**2)).any():
+        if (won & _one_sided_tail(first, last, last.control)).any():
             yield (
-                "The arms have rare bad outcomes that the control does not, and the first wave is "
-                "too small for each arm to show them. A winner may just have missed its share. "
-                "Confirm it with more units."
+                "The arms have rare bad outcomes that the control lacks, or the control has rare "
+                "good ones, and the first wave is too small to be sure of showing them. A winner "
+                "may just have been lucky in that. Confirm it with more units."
             )
             return
 

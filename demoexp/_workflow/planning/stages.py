@@ -260,5 +260,5 @@ def stage_warnings(truth: Truth) -> list[str]:
     rules = rules_of(truth)
     shares = arm_shares(truth.treated, rules.control, rules.costs)
     members = rules.sizes[0] * (1 - truth.attrition) * (truth.members @ truth.shares).min()
-    warning = small_wave_warning(members * shares.min())
+    warning = small_wave_warning(members * shares.min(), 1, rules.subgroups, truth.unit)
     return [] if warning is None else [warning]
