@@ -541,6 +541,15 @@ def test_common_values_are_personal_only_together():
     pytest.raises(dx.InputError, exp.assign_batch, roster=again).match("assigned before")
 
 
+def test_a_list_of_common_values_is_known_by_its_order():
+    exp, rng = create(cluster="village"), np.random.default_rng(0)
+    roster = pd.DataFrame({"village": np.arange(600) // 30, "age": rng.integers(6, 13, 600)})
+    exp.assign_batch(roster=roster.assign(id=[f"C{number}" for number in range(600)]))
+    again = roster.assign(id=range(600))
+    pytest.raises(dx.InputError, exp.assign_batch, roster=again).match("assigned before")
+    exp.assign_batch(roster=again.assign(age=rng.integers(6, 13, 600)))
+
+
 @pytest.mark.filterwarnings("error")
 def test_different_people_may_share_a_village_a_sex_and_a_line_number():
     exp, at = create(), np.arange(30)
@@ -668,3 +677,67 @@ def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, suffix):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert "Free some space" in str(refusal.value) and not list(tmp_path.iterdir())
+
+
+# Several outcomes
+
+
+def start(**design):
+    measures = {"outcome": ["paid", "spent ($)"], "guardrails": [dx.Outcome("left")]}
+    return dx.Study(ARMS, control="usual", horizon=90, **measures | design).start(seed=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta"])
+def test_outcomes_arrive_and_are_lost_one_by_one(tmp_path, suffix):
+    exp, file, values = start(), tmp_path / f"sheet.{suffix}", np.sin(range(30)).round(3)
+    wave = exp.assign_batch(roster=named(range(30)).assign(paid="last year"))
+    assert exp.record_batch(wave.assign(paid=values, left=np.nan), blank="lost") == 30
+    exp.mark_lost(wave["id"][:5], outcome="left")
+    exp.record(7, {"spent ($)": 2.5})
+    exp.to_csv(file, ids=wave["id"])
+    assert exp.record_batch(file, blank="pending") == 0
+    later = pd.DataFrame({"id": range(10, 30), "q7": values[10:]})
+    assert exp.record_batch(later, outcome={"spent ($)": "q7"}) == 20
+    exp.mark_lost(6)
+    log = exp.log()
+    assert list(log["paid"]) == list(values) and log["spent ($)"].count() == 21
+    assert list(np.flatnonzero(log["status_left"] == "lost")) == [0, 1, 2, 3, 4, 6]
+    assert list(np.flatnonzero(log["status_spent ($)"] == "lost")) == [6]
+
+
+def test_a_value_must_say_which_outcome_it_is():
+    exp = start()
+    wave = exp.assign_batch(30)
+    pytest.raises(dx.InputError, exp.record, 1, 2.5).match("Say which")
+    pytest.raises(dx.InputError, exp.record, 1, {"payed": 1}).match("'paid'")
+    pytest.raises(dx.InputError, exp.record_batch, wave.assign(outcome=1)).match("no column")
+    exp.record(1, {"paid": 1, "left": 0})
+    pytest.raises(dx.InputError, exp.record, 1, {"left": 1}).match(r"correct\(1, {'left': 1.0}\)")
+
+
+def test_a_dropped_outcome_leaves_the_sheet_and_is_not_waited_for(tmp_path):
+    costly = [dx.Outcome(name, cost=1) for name in ("paid", "spent")]
+    exp = start(outcome=costly, guardrails=(), waves=[60, 30], keep=[1])
+    wave, rng = exp.assign_batch(60), np.random.default_rng(0)
+    paid = rng.normal(0.7 * (wave["arm"] == "call"))
+    exp.record_batch(wave.assign(paid=paid, spent=rng.normal(-2.0 * (wave["arm"] != "usual"))))
+    wave = exp.assign_batch(30)
+    exp.to_csv(tmp_path / "sheet.csv", ids=wave["id"])
+    assert list(pd.read_csv(tmp_path / "sheet.csv")) == ["id", "arm", "paid"]
+    assert exp.record_batch(wave.assign(paid=rng.normal(size=30), spent=np.nan)) == 30
+    assert exp.result().finished
+
+
+@pytest.mark.parametrize("id", ["id", None])
+def test_a_wave_is_recovered_from_its_sheet(tmp_path, id):
+    exp = create()
+    first, second = (named(range(n, n + 30), range(n, n + 30)) for n in (0, 30))
+    columns = ["id", "name"] if id else ["name"]
+    exp.assign_batch(roster=first[columns], id=id)
+    exp.backup(tmp_path / "backup.db")
+    exp.to_csv(tmp_path / "sheet.xlsx", ids=exp.assign_batch(roster=second[columns], id=id)["id"])
+    restored = dx.Experiment.open(tmp_path / "backup.db")
+    restored.recover(tmp_path / "sheet.xlsx")
+    assert_frame_equal(restored.log()[["id", "arm"]], exp.log()[["id", "arm"]])
+    assert restored.verify()

@@ -1,5 +1,6 @@
 """Reports and plots, as a reader's browser and a user's program meet them."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib
@@ -151,3 +152,101 @@ def test_threads_leave_the_global_settings_alone(tmp_path):
     plt.close("all")
     assert dict(matplotlib.rcParams.copy()) == before
     assert len(set(figures)) == 4 and len(set(pages)) == 1
+
+
+def households(start, size):
+    at = np.arange(start, start + size)
+    columns = {"district": at % 2, "sex": np.where(at % 3, "F", "M"), "baseline": np.sin(at)}
+    return pd.DataFrame({"id": [f"HH-{number:04}" for number in at], **columns})
+
+
+def offers(count):
+    return ["usual", *(f"offer {number}" for number in range(count))]
+
+
+@pytest.mark.filterwarnings("ignore:Wave 3 was opened")
+def test_3000_households_with_losses_print_on_three_pages_and_stay_anonymous(tmp_path, chromium):
+    study = dx.Study(
+        offers(8),
+        control="usual",
+        outcome="spent",
+        waves=[1000] * 3,
+        strata="district",
+        covariates="baseline",
+    )
+    exp, rng = study.start(seed=0), np.random.default_rng(0)
+    for start in (0, 1000, 2000):
+        wave = exp.assign_batch(roster=households(start, 1000))
+        wave["spent"] = rng.normal(wave["baseline"] + 0.16 * (wave["arm"] == "offer 3"))
+        lost = rng.random(1000) < 0.1
+        exp.record_batch(wave[~lost])
+        exp.mark_lost(wave["id"][lost], reason=f"moved away, says {wave['id'][0]}")
+    page = page_of(exp, tmp_path)
+    assert "HH-" not in page.main.get_text() and "moved away" in page.main.get_text()
+    log = exp.log()
+    for row in page.select("#losses tbody tr"):
+        arm, *_, total, _ = (cell.get_text() for cell in row.select("td"))
+        status = log["status"][log["arm"] == arm]
+        assert total == f"{(status == 'lost').sum():,} of {len(status):,}"
+    assert len(page.select("#losses tbody tr")) == 9
+    assert exp.verify().digest in page.find(id="reproduce").get_text()
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=chromium).new_page()
+        tab.goto((tmp_path / "report.html").as_uri())
+        for paper in ("A4", "Letter"):
+            assert 1 < len(re.findall(rb"/Type\s*/Page\b", tab.pdf(format=paper))) <= 3
+
+
+def test_the_page_gives_guardrails_and_the_lift_with_its_bounds(tmp_path):
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"arm": ["usual", "kind", "pushy"] * 2000})
+    log["spent"] = rng.normal(50 + 5 * (log["arm"] != "usual"), 10)
+    log["left"] = rng.random(6000) < 0.02 + 0.1 * (log["arm"] == "pushy")
+    guardrail = dx.Outcome("left", alternative="less", threshold=-0.03)
+    design = {"outcome": "spent", "lift": 0.02, "guardrails": [guardrail], "waves": 1}
+    result = dx.Study(["usual", "kind", "pushy"], control="usual", **design).analyze(log)
+    table = cells(page_of(result, tmp_path))
+    assert [table[arm]["Guardrails"] for arm in ("kind", "pushy")] == ["passed", "failed"]
+    shown = [float(number) / 100 for number in re.findall(r"[\d.]+", table["kind"]["Lift"])]
+    lifts = result.arms.loc["kind", ["lift", "lift_lower", "lift_upper"]]
+    assert shown == pytest.approx(list(lifts), abs=5e-4)
+
+
+def test_two_hundred_hypotheses_are_all_drawn_and_few_are_printed(tmp_path):
+    groups = {"all": {}, "women": {"sex": "F"}, "men": {"sex": "M"}, "north": {"district": 0}}
+    outcomes = list("vwxyz")
+    study = dx.Study(offers(10), control="usual", outcome=outcomes, group=groups, waves=[3300] * 2)
+    rng = np.random.default_rng(0)
+    log = households(0, 3300).assign(wave=1, arm=rng.permutation(study.arms * 300))
+    log[outcomes] = rng.normal(size=(3300, 5))
+    log["x"] += 1.5 * ((log["arm"] == "offer 3") & (log["sex"] == "M"))
+    result = study.analyze(log, time="wave")
+    ax = result.plot()
+    drawn = [
+        line.get_ydata()[1]
+        for line in ax.lines
+        if line.get_marker() == "o" and len(line.get_ydata()) == 2
+    ]
+    assert sorted(drawn) == sorted(result.waves["z"]) and len(drawn) == 200
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 and box.x1 < ax.figure.bbox.x1 for box in boxes)
+    plt.close(ax.figure)
+    page = page_of(result, tmp_path)
+    assert "“offer 3”, for the subgroup “men”, on “x”" in page.find(id="answer").get_text()
+    rows = page.select("table.effects tbody tr")
+    printed = [row for row in rows if not row.find_parent("details")]
+    assert len(rows) == len(result.arms) and len(printed) <= 30
+    assert sum("winner" in row.get("class", ()) for row in printed) == len(result.winners)
+
+
+@pytest.mark.parametrize(("policy", "promised"), [("randomized", True), ("sn-moss", False)])
+def test_only_a_lottery_is_said_to_be_unforeseeable(tmp_path, policy, promised):
+    exp = dx.Experiment.create(arms=offers(2), control="usual", horizon=99, policy=policy)
+    assert ("nobody can foresee" in page_of(exp, tmp_path).get_text()) == promised
+
+
+def test_a_study_registers_its_outcome_waves_and_caps(tmp_path):
+    study = dx.Study(offers(9), control="usual", outcome="paid", waves=[810, 640], keep=[4])
+    plan = page_of(study, tmp_path).find(id="plan").get_text()
+    assert all(text in plan for text in ("'paid'", "810, 640", "At most 4", "power calculation"))

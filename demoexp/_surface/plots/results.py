@@ -127,7 +127,7 @@ def stretch_shares(result: Result) -> pd.DataFrame:
     return added.div(added.sum(axis=1), axis=0)
 
 
-def draw_shares(shares: pd.DataFrame, ax: "Axes") -> None:
+def draw_shares(shares: pd.DataFrame, ax: "Axes", unit: str) -> None:
     """Stack the arms' shares, with the colours and labels of `colour_key`."""
     edges = [0, *shares.index]
     below = np.zeros(len(shares))
@@ -136,7 +136,7 @@ def draw_shares(shares: pd.DataFrame, ax: "Axes") -> None:
         ax.stairs(below + share, edges, baseline=below, fill=True, color=colour, lw=0, label=label)
         below = below + share
     ax.set(
-        xlim=(0, edges[-1]), ylim=(0, 1), xlabel="outcomes so far", ylabel="share of each stretch"
+        xlim=(0, edges[-1]), ylim=(0, 1), xlabel=f"{unit} so far", ylabel="share of each stretch"
     )
     ax.yaxis.set_major_formatter("{x:.0%}")
 
@@ -144,7 +144,8 @@ def draw_shares(shares: pd.DataFrame, ax: "Axes") -> None:
 def _allocation(result: Result, ax: "Axes | None") -> "Axes":
     if len(result.allocation) > 1:
         ax = ax or subplots(size=(8, 3.6))[1]
-        draw_shares(stretch_shares(result), ax)
+        unit = "units" if result.setting.cluster is None else "clusters"
+        draw_shares(stretch_shares(result), ax, unit)
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True)
         return ax
     arms, *_ = by_outcome(result, result.arms).values()

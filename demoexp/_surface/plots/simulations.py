@@ -100,7 +100,7 @@ def _wave_bar(ax: "Axes", study: Study, place: int, longest: float, colour: str)
     kept = [None, *(study.keep or ())]
     left = 0
     for wave, size in enumerate(sizes):
-        shade = 0.45 + 0.55 * (wave + 1) / len(sizes)
+        shade = 0.6 + 0.4 * (wave + 1) / len(sizes)
         ax.barh(place, size, 0.62, left=left, color=colour, alpha=shade, edgecolor="white", lw=1.5)
         text = f"{size:,}"
         if len(kept) == len(sizes) > 1:

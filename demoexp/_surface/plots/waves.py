@@ -90,7 +90,7 @@ def spread(wanted: Sequence[float], heights: Sequence[float], low: float, high: 
 _TYPE = 9.0  # points
 _LINE = 1.35 * _TYPE
 _SHARE_FOR_NAMES = 0.55  # of the plot's height; by eye, as is the next
-_MOST_DROPPED_NAMES = 4
+_MOST_DROPPED_NAMES = 4  # and only if no more paths than that end at the wave
 _FADED = "#A6A6A6"
 _DARK = "#4D4D4D"
 _LOOKS: dict[str, dict[str, Any]] = {
@@ -142,7 +142,7 @@ def _labels(ended: list[Path], boundary: float, letters: int, lines: int) -> lis
         names = [_name(path, boundary, letters) for path in paths]
         needed = np.cumsum([name.count("\n") + 1 for name in names])
         shown = int(np.count_nonzero(needed <= lines))
-        if fate == "dropped" and len(paths) > min(shown, _MOST_DROPPED_NAMES):
+        if fate == "dropped" and (shown < len(paths) or len(ended) > _MOST_DROPPED_NAMES):
             shown = 0
         for path, name in zip(paths[:shown], names, strict=False):
             labels.append(_Label(name, fate, path.z[-1], path.z[-1]))
@@ -195,14 +195,21 @@ def _draw_boundary(ax: "Axes", course: Course) -> None:
     ax.plot([left, waves[-1]], [0, 0], "-", color="#D9D9D9", linewidth=0.8, zorder=1)
 
 
-def _write_labels(ax: "Axes", wave: int, labels: list[_Label], boundary: float) -> None:
+def _ceiling(course: Course, wave: int, highest: float) -> float:
+    """How high the names at a wave may go before they meet the boundary or a path that goes on."""
+    lines = [[0.0, *course.boundary], *(path.z for path in course.paths if path.last_wave > wave)]
+    above = [min(z[wave], float(np.mean(z[wave : wave + 2]))) for z in lines if z[wave] > highest]
+    return min(above, default=np.inf)
+
+
+def _write_labels(ax: "Axes", wave: int, labels: list[_Label], ceiling: float) -> None:
     width, height = _size(ax)
     low, high = ax.get_ylim()
     across = np.ptp(ax.get_xlim()) / width  # one point, on each axis
     up = (high - low) / height
     heights = [_LINE * up * (label.text.count("\n") + 1) for label in labels]
-    if labels[-1].high < boundary:  # no name should stray into the winners' ground
-        high = boundary
+    if ceiling - low > sum(heights):
+        high = min(high, ceiling)
     places = spread([label.z for label in labels], heights, low, high)
     for label, place in zip(labels, places, strict=True):
         thin: dict[str, Any] = {"color": _FADED, "linewidth": 0.7, "linestyle": "-"}
@@ -280,7 +287,7 @@ def draw_course(course: Course, ax: "Axes") -> None:
         boundary = course.boundary[wave - 1]
         ended = [path for path in course.paths if path.last_wave == wave]
         if labels := _labels(ended, boundary, letters, lines):
-            _write_labels(ax, wave, labels, boundary)
+            _write_labels(ax, wave, labels, _ceiling(course, wave, labels[-1].high))
     _name_waves(ax, course)
     ax.grid(False)
     ax.grid(axis="x", color="#E8E8E8")

@@ -8,6 +8,7 @@ __all__ = ['EFFECTS', 'Scale', 'lift_text', 'pvalue_text', 'Effects', 'effects_o
 
 # %% ../../../nbs/surface/report/07_answer.ipynb #1a2681dd
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -41,7 +42,7 @@ class Scale:
         magnitude = math.floor(math.log10(self.width * factor))
         decimals = max(1 - magnitude, 1) if self.percent else max(2 - magnitude, 0)
         form = f",.{decimals}f" if decimals <= 8 and abs(value) < 1e15 else ".4g"
-        return format(value * factor, f"+{form}" if signed else form).replace("-", "−")
+        return format(value * factor, f"+z{form}" if signed else f"z{form}").replace("-", "−")
 
     def level(self, value: float) -> str:
         """A mean or a threshold."""
@@ -90,9 +91,21 @@ class Effects:
 
     @property
     def filled(self) -> list[str]:
-        """The columns in which some arm has a value, less a reference of zero for all."""
-        rows = self.rows if self.rows["reference"].any() else self.rows.drop(columns="reference")
+        """The columns in which some arm has a value, less a reference that all share."""
+        rows = self.rows
+        if rows["reference"].nunique() < 2:
+            rows = rows.drop(columns="reference")
         return list(rows.columns[rows.notna().any()])
+
+    @property
+    def heading(self) -> str:
+        """The outcome, with what its table does not say."""
+        text = f"Outcome: {spelled(self.outcome)}"
+        if self.line != "control" and "reference" not in self.filled:
+            text += f", against a {self.line} of {self.estimate(self.rows['reference'].iloc[0])}"
+        if self.compared and self.scale.percent:
+            text += ", with differences in percentage points"
+        return text
 
     def place(self, value: float) -> str:
         """Where a value lies across the plot."""
@@ -118,9 +131,12 @@ class Effects:
 
 
 def effects_of(result: Result) -> list[Effects]:
-    """The effects on each outcome."""
+    """The effects on each outcome, starting with those that have winners."""
     controls = by_outcome(result, result.arms[result.setting.signs == 0])
     treated = forest_rows(result)
+    if len(result.waves):
+        waves = Counter(result.waves.index)
+        treated = treated.assign(waves=[waves[label] for label in treated.index])
     found = []
     for name, rows in (parts := by_outcome(result, treated)).items():
         ends = forest_range(rows)
@@ -131,7 +147,7 @@ def effects_of(result: Result) -> list[Effects]:
             printed = min(printed, max(_LEADING_ROWS // len(parts), winners, 1))
         line = reference_name(result, rows)
         found.append(Effects(name, rows, controls[name], line, ends, scale, printed))
-    return found
+    return sorted(found, key=lambda effects: not effects.rows["winner"].any())
 
 # %% ../../../nbs/surface/report/07_answer.ipynb #396bc9a1
 _DRAWING = """
@@ -169,7 +185,7 @@ _TABLE = """
 {% macro table(e, records, controls, write) %}
 {% set columns = {"lower_bound": "Lower bound", "upper_bound": "Upper bound",
   "reference": e.line | capitalize, "lift": "Lift", "pvalue": "p-value",
-  "guardrails": "Guardrails", "status": "Status"} %}
+  "guardrails": "Guardrails", "waves": "Waves"} %}
 {% set shown = columns | select("in", e.filled) | list %}
 <div class="wide"><table class="effects">
 <thead><tr>
@@ -225,7 +241,7 @@ class Cells:
     """How the table's columns are written. `heading` is that of the estimates."""
 
     heading: str
-    words: tuple[str, ...] = ("guardrails", "status")
+    words: tuple[str, ...] = ("guardrails",)
 
     @classmethod
     def of(cls, result: Result) -> "Cells":
@@ -237,6 +253,8 @@ class Cells:
         """One cell of a row."""
         if name in self.words:
             return str(row[name])
+        if name == "waves":
+            return f"{row[name]:.0f}"
         if name == "pvalue":
             return pvalue_text(row[name])
         if name == "lift":
@@ -288,7 +306,7 @@ def _comparison(result: Result, effects: list[Effects]) -> str:
         against += f", in each of {first.rows.index.get_level_values(1).nunique():,} subgroups"
     return (
         f"The experiment compared {tested} with {against}. It measured "
-        f"{quoted(each.outcome for each in effects)} on {used}."
+        f"{quoted(result.setting.outcomes or [first.outcome])} on {used}."
     )
 
 # %% ../../../nbs/surface/report/07_answer.ipynb #603a0819
@@ -388,17 +406,27 @@ def answer(result: Result, effects: list[Effects]) -> list[str]:
 def guardrail_table(result: Result) -> Grid:
     """Each treated arm's standing on each guardrail: the winners first, then the failures."""
     table = result.guardrails
-    header = ["Arm", "Guardrail", "n", "Mean", "Effect", "Status"]
-    rows = []
+    if table.empty:
+        return Grid([], [])
+    table = table[table["status"] != ""].assign(effect=table.get("effect", math.nan))
+    scales = {}
+    for name, part in table.groupby(level=-1):
+        width = part["mean"].max() - part["mean"].min()
+        width = max(width, part["mean"].abs().max() / 100)
+        scales[name] = Scale(width if width > 0 else 1.0, percent=name in result.setting.binary)
     winners = {label[0] if isinstance(label, tuple) else label for label in result.winners}
+    rows = []
     for label, row in zip(table.index, table.to_dict("records"), strict=True):
-        if row["status"]:
-            effect = f"{row.get('effect', math.nan):+,.3g}".replace("+nan", "–").replace("-", "−")
-            mean = f"{row['mean']:,.4g}".replace("nan", "–").replace("-", "−")
-            cells = [spelled(label[:-1]), spelled(label[-1]), f"{row['n']:,.0f}", mean, effect]
-            order = (label[0] not in winners, row["status"] != "failed")
-            rows.append((order, [*cells, row["status"]]))
+        scale = scales[label[-1]]
+        numbers = [
+            f"{row['n']:,.0f}",
+            scale.level(row["mean"]),
+            scale.number(row["effect"], signed=True),
+        ]
+        order = (label[0] not in winners, row["status"] != "failed")
+        rows.append((order, [spelled(label[:-1]), spelled(label[-1]), *numbers, row["status"]]))
     rows.sort(key=lambda row: row[0])
+    header = ["Arm", "Guardrail", "n", "Mean", "Effect", "Status"]
     return Grid(header, [cells for _, cells in rows], header[2:5])
 
 

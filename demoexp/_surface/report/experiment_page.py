@@ -19,6 +19,7 @@ from .references import cited
 from .result_page import TEMPLATES, findings
 from ..._workflow.design.study import Study
 from ..._workflow.live.account import Account, in_words
+from ..._workflow.live.drawing import foreseeable
 
 # %% ../../../nbs/surface/report/15_experiment_page.ipynb #d1929acd
 _WORD = re.compile(r"[^\s,;:()\"“”]+")
@@ -66,8 +67,9 @@ def _losses(log: pd.DataFrame) -> pd.DataFrame:
 def _summary(account: Account, history: pd.DataFrame) -> Iterator[str]:
     statuses = account.log["status"].value_counts()
     counts = ", ".join(f"{number:,} {status}" for status, number in statuses.items())
+    who = "people" if account.study.cluster else "units"
     yield (
-        f"{len(account.log):,} units were assigned: {counts}." if counts else "Nobody is assigned."
+        f"{len(account.log):,} {who} were assigned: {counts}." if counts else "Nobody is assigned."
     )
     reasons = history["reason"][(history["event"] == "lost") & (history["reason"] != "")]
     if len(times := reasons.value_counts()):
@@ -79,6 +81,8 @@ def _summary(account: Account, history: pd.DataFrame) -> Iterator[str]:
     if not history["event"].isin(["corrected", *_DECISIONS]).any():
         yield "There were no corrections, pauses or overruled choices."
     yield account.verification
+    if account.has_outcomes and account.foreseeable:
+        yield account.foreseeable
 
 
 def _value(number: float) -> str:
@@ -145,7 +149,7 @@ Record digest: <code>{{ account.head }}</code></p>
 {% else %}
 Once the experiment has been started, its own page adds the digests by which a referee can check
 that nothing has changed.</p>
-<p class="soft">
+<p class="soft">{{ foreseeable }}
 {% endif %}
 Made with demoexp {{ version }}.</p>
 </section>
@@ -176,8 +180,9 @@ def _text_of(plan: dict[str, dict[str, str]]) -> str:
 def study_page(study: Study, title: str | None = None) -> str:
     """The pre-registration of a study that has not started, as HTML."""
     plan = in_words(study)
-    values = {"account": None, "plan": plan, "references": cited(_text_of(plan))}
-    return render(_REGISTRATION, _TEMPLATES, values | {"title": title or "Pre-registration"})
+    values: dict[str, Any] = {"account": None, "plan": plan, "references": cited(_text_of(plan))}
+    values |= {"foreseeable": foreseeable(study), "title": title or "Pre-registration"}
+    return render(_REGISTRATION, _TEMPLATES, values)
 
 
 def experiment_page(account: Account, title: str | None = None) -> str:
@@ -195,7 +200,7 @@ def experiment_page(account: Account, title: str | None = None) -> str:
     values |= findings(account.result, _text_of(account.protocol))
     values["losses"] = loss_table(_losses(account.log))
     values["plan"] = {
-        heading: {name: text for name, text in facts.items() if text != account.result.guarantee}
+        heading: {name: text for name, text in facts.items() if name != "Guarantee"}
         for heading, facts in account.protocol.items()
     }  # the methods give the guarantee
     return render(_FULL, _TEMPLATES, values | {"title": title or "Report on an experiment"})

@@ -74,9 +74,10 @@ pre { background: #f5f5f5; padding: .7em; white-space: pre-wrap; }
   .plan, .references { columns: 2; column-gap: 2em; }
   .plan h3 { margin: .4em 0 .1em; }
   .references li { margin: 0 0 .15em; }
+  tbody th { min-width: 9em; }
   summary { list-style: none; }
   h2, h3, .lead { break-after: avoid; }
-  tr, figure, pre, li, dd, #reproduce { break-inside: avoid; }
+  tr, figure, pre, li, dd, #reproduce, #follow-up, #losses, #guardrails { break-inside: avoid; }
 }
 """
 
@@ -131,6 +132,7 @@ _PARTS = """
 {% endmacro %}
 
 {% macro long_table(grid, most, what) %}
+{% set most = most if grid.rows[most + 2:] else most + 2 %}
 {{ table(grid.head(most)) }}
 {% if grid.rows[most:] %}
 <details><summary>{{ "{:,}".format(grid.rows[most:] | length) }} more {{ what }}, shown on screen

@@ -21,6 +21,7 @@ from ..plots.waves import plot_waves
 from demoexp._surface.report.answer import (
     EFFECTS,
     Cells,
+    Effects,
     answer,
     effects_of,
     guardrail_table,
@@ -36,7 +37,7 @@ from ..._workflow.analysis.result import Result
 # %% ../../../nbs/surface/report/10_result_page.ipynb #a11ac0bc
 def _test(result: Result) -> str:
     text = f"The test was “{result.test}”, one-sided at level {result.alpha:g}."
-    return f"{text} It {result.description}." if result.description else text
+    return f"{text} It {result.description.rstrip('.')}." if result.description else text
 
 
 def _design(result: Result) -> Iterator[str]:
@@ -99,12 +100,12 @@ def _allocation(result: Result) -> dict[str, Any] | None:
     if len(result.allocation) < 2:
         return None
     figure, ax = subplots(size=_SIZE, shown=False)
-    draw_shares(shares := stretch_shares(result), ax)
+    draw_shares(shares := stretch_shares(result), ax, unit_of(result))
     key = [(colour, entry) for colour, entry in colour_key(list(shares)) if entry is not None]
     return {"picture": data_address(figure, _DPI), "key": key}
 
 # %% ../../../nbs/surface/report/10_result_page.ipynb #332437b2
-def _follow_up(result: Result) -> tuple[list[str], Grid]:
+def _follow_up(result: Result, effects: list[Effects]) -> tuple[list[str], Grid]:
     """The paragraphs on the follow-up, and the table of its sizes."""
     if not (result.finished or result.futile is not None):
         return ["The full trial can be sized once this experiment has ended."], Grid([], [])
@@ -112,11 +113,17 @@ def _follow_up(result: Result) -> tuple[list[str], Grid]:
         trial = result.follow_up()
     except InputError as error:
         return [str(error)], Grid([], [])
-    header = ["Size for", "Effect", unit_of(result).capitalize()]
+    outcome = trial.arm[-1] if isinstance(trial.arm, tuple) else None
+    scale = next((each for each in effects if each.outcome == outcome), effects[0]).scale
+    header = [
+        "Size for",
+        "Effect, in points" if scale.percent else "Effect",
+        unit_of(result).capitalize(),
+    ]
     rows = [
         [
             str(name),
-            "–" if pd.isna(effect) else f"{effect:+,.3g}".replace("-", "−"),
+            scale.number(float(effect), signed=True),
             "no size will do" if pd.isna(size) else f"{size:,.0f}",
         ]
         for name, effect, size in trial.table[["effect", "horizon"]].itertuples()
@@ -138,7 +145,7 @@ def findings(result: Result, further: str = "") -> dict[str, Any]:
     """Everything that the templates show of `result`. `further` text may cite references."""
     effects = effects_of(result)
     paragraphs = methods(result)
-    follow_up, sizes = _follow_up(result)
+    follow_up, sizes = _follow_up(result, effects)
     waves = _waves(result)
     citing = [*paragraphs, *follow_up, *result.notes, *result.warnings, further]
     return {
@@ -220,6 +227,8 @@ the plot. Each side, taken by itself, is meant to hold for all arms at once with
 {% endif %}
 {% if "clusters" in e.rows %}The test counts clusters, and n is the number of their members.
 {% endif %}
+{% if "waves" in e.filled %}“Waves” counts those in which the arm took part.
+{% endif %}
 {% if "lift" in e.filled %}Lift is the estimate as a share of the control's mean.
 {% endif %}
 {% if "pvalue" in e.filled %}A winner's p-value is at most {{ "%g" % result.alpha }}, after
@@ -227,8 +236,7 @@ allowing for the number of arms.
 {% endif %}
 </p>
 {% for e in effects %}
-<h3>Outcome: <bdi>{{ e.outcome | spelled }}</bdi>
-{%- if e.compared and e.scale.percent %}, with differences in percentage points{% endif %}</h3>
+<h3>{{ e.heading }}</h3>
 {{ forest.tables(e, cells) }}
 {% endfor %}
 </section>
@@ -243,7 +251,7 @@ allowing for the number of arms.
 {% if losses.rows %}
 <section id="losses">
 <h3>Lost outcomes</h3>
-{{ parts.long_table(losses, 8, "arms, which lost smaller shares") }}
+{{ parts.long_table(losses, 8, "arms with smaller losses") }}
 </section>
 {% endif %}
 

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['PERSONAL', 'Cells', 'BEYOND_COINCIDENCE', 'MENDED', 'gist', 'agree', 'images', 'shown', 'counts_rows', 'Comparison',
-           'without_counters', 'beyond_coincidence', 'other_people']
+           'without_counters', 'beyond_coincidence', 'repeated_list', 'other_people']
 
 # %% ../../../nbs/workflow/live/07_identity.ipynb #ced38ff9
 import math
@@ -178,6 +178,9 @@ def counts_rows(cells: Sequence[object]) -> bool:
     return bool((np.diff(np.array(gists, dtype=float)) == 1).all())
 
 # %% ../../../nbs/workflow/live/07_identity.ipynb #29429782
+_CODE = 10**7  # numbers as long as this are taken for telephone or account numbers
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Some `rows` and some `known` units, and the chance of a coincidence in personal columns."""
@@ -247,6 +250,12 @@ class Comparison:
         best = min(fitting, key=chances.__getitem__)
         return best, chances[best]
 
+    def is_named(self, row: int) -> bool:
+        """Whether a row has a personal cell that is more than a measurement, as a name is."""
+        cells = [self.rows[row][name] for names in self.personal for name in names]
+        values = [_values(_text(cell)) for cell in cells if gist(cell)]
+        return any(not numbers or abs(numbers[0]) >= _CODE for numbers in values)
+
     def contradicts(self, row: int, unit: int) -> bool:
         """Whether a row differs from a unit in all personal cells or, without any, in half."""
         compared = set(self.compared(row, unit)) - self.constant
@@ -270,6 +279,35 @@ def beyond_coincidence(chances: Iterable[float], rows: int) -> bool:
     ordered = np.sort(list(chances))
     at_least = bdtrc(np.arange(len(ordered)), rows, ordered)
     return bool((at_least < BEYOND_COINCIDENCE).any())
+
+# %% ../../../nbs/workflow/live/07_identity.ipynb #263ac3d5
+_SPARE_STRETCHES = 16  # beyond those of a sorted or cyclic column; a choice
+
+
+def _is_haphazard(column: Sequence[str]) -> bool:
+    for length in (2, 8):
+        stretches = {tuple(column[at : at + length]) for at in range(len(column) - length + 1)}
+        if len(stretches) > length * len(set(column)) + _SPARE_STRETCHES:
+            return True
+    return False
+
+
+def repeated_list(comparison: Comparison, rows: Sequence[int]) -> dict[int, int]:
+    """Half of `rows` with the known units that they repeat in order, if there is such a half."""
+    names = [name for name in comparison.columns if name not in comparison.constant]
+    columns = [[gist(comparison.rows[row][name]) for row in rows] for name in names]
+    if not any(map(_is_haphazard, columns)):
+        return {}
+    codes: dict[tuple[str, ...], str] = {}
+    ours = [codes.setdefault(key, f"{len(codes):08},") for key in zip(*columns, strict=True)]
+    keys = (tuple(gist(cells.get(name)) for name in names) for cells in comparison.known)
+    known = "".join(codes.get(key, "--------,") for key in keys)
+    half = len(rows) // 2
+    for start in (0, half // 2, len(rows) - half):
+        if (found := known.find("".join(ours[start : start + half]))) >= 0:
+            first = found // len(ours[0])
+            return {rows[start + at]: first + at for at in range(half)}
+    return {}
 
 # %% ../../../nbs/workflow/live/07_identity.ipynb #565b0daa
 MENDED = 0.05  # the share of rows that may be changed outright; a choice

@@ -33,6 +33,7 @@ from demoexp._workflow.live.identity import (
     beyond_coincidence,
     images,
     other_people,
+    repeated_list,
     shown,
     without_counters,
 )
@@ -41,11 +42,11 @@ from .ledger import Entry, Ledger
 from .protocol import LOG_COLUMNS, Protocol
 from ..output.display import plain
 from ..output.files import SPREADSHEET_DIGITS, stata_name
-from ..reading.codes import parse_measure
+from ..reading.codes import NaValues, parse_measure
 from ..reading.columns import match_labels, parse_labels
 from ..reading.files import check_names, read_table
 from ..reading.table import Table, fold
-from ..records.roles import read_covariates
+from ..records.columns import read_covariates
 
 # %% ../../../nbs/workflow/live/16_rosters.ipynb #e5b40261
 @dataclass(frozen=True, eq=False)
@@ -88,10 +89,10 @@ def read_roster(
     id: Hashable,
     protocol: Protocol,
     *,
-    na_values: Any = None,
-    decimal: Any = None,
-    encoding: Any = None,
-    sheet: Any = None,
+    na_values: NaValues = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> Roster:
     """Read a roster. The arguments are those of `Experiment.assign_batch`."""
     if isinstance(source, dict | list | tuple | range | np.ndarray | pd.Series):
@@ -315,6 +316,7 @@ class _Suspects:
     alike: dict[int, int]  # by its id
     respelt: dict[int, int]  # those of them that the other cells leave in doubt
     described: dict[int, tuple[int, float]]  # by its other cells, with the chance of a coincidence
+    namesakes: dict[int, int]  # those of them that share more than a measurement
 
 
 def _suspects(
@@ -323,6 +325,7 @@ def _suspects(
     rows = without_counters([{**person.traits, **person.rest} for person in people])
     comparison = assigned.compare(ledger, rows)
     described = {row: found for row in new if (found := comparison.described(row))}
+    described |= {row: (unit, 0.0) for row, unit in repeated_list(comparison, new).items()}
     ids = {row: id for row in new if (id := people[row].id) is not None}
     alike = _respelt_ids(ids, assigned)
     fitting = {}
@@ -336,13 +339,14 @@ def _suspects(
     if len(fitting) < _MOSTLY * len(alike):  # damaged ids would all fit, so these just coincide
         fitting = {row: unit for row, unit in fitting.items() if row in described}
     first = {row: units[0] for row, units in alike.items()}
-    return _Suspects(first, fitting | same_letters, described)
+    namesakes = {row: unit for row, (unit, _) in described.items() if comparison.is_named(row)}
+    return _Suspects(first, fitting | same_letters, described, namesakes)
 
 
 def _note_suspects(
     table: Table, people: list[Newcomer], found: _Suspects, known_ids: list[Id]
 ) -> None:
-    units = {row: unit for row, (unit, _) in found.described.items()} | found.alike
+    units = found.namesakes | found.alike
     for row, unit in list(units.items())[:1]:
         how = "looks like" if row in found.alike else "has the same cells as"
         table.note(

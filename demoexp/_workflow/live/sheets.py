@@ -38,7 +38,7 @@ from ..reading.amounts import cell_number, parse_numbers
 from ..reading.codes import NaValues, doubt_of_gaps, parse_measure
 from ..reading.files import check_names, read_table
 from ..reading.table import MISSING, Table, fold
-from ..records.roles import PROBABILITY
+from ..records.columns import PROBABILITY
 
 # %% ../../../nbs/workflow/live/19_sheets.ipynb #ee42a0a6
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]{1,17})?")
@@ -192,14 +192,13 @@ def read_sheet(
     *,
     own_ids: bool | None = None,
     id_column: str | None = None,
-    bounds: Any = None,
+    bounds: Mapping[str, Sequence[float | None] | None],
     na_values: NaValues = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Sheet:
     """Read as `Experiment.record_batch` does. `bounds` has every outcome's, under its name."""
-    bounds = bounds if isinstance(bounds, Mapping) else {"outcome": bounds}
     check_choice("blank", blank, ("error", "pending", "lost"))
     check_names([id])
     asked = _asked_columns(outcome, list(bounds))
