@@ -1,8 +1,11 @@
-"""Plan a grid of studies, then simulate each one unit for unit at its planned size.
+"""Plan a grid of studies, then simulate each one in full at its planned size, or run it live.
 
 The figures go to studies/results, where nbs/studies/14_planning.ipynb shows them.
 """
 
+import sys
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,9 @@ import pandas as pd
 from scipy import stats
 
 import demoexp as dx
+from demoexp._workflow.simulation.scenario import truth_for
+from demoexp._workflow.simulation.simulate import wave_table
+from demoexp._workflow.simulation.truth import Truth
 from studies import RESULTS
 
 S = dx.Scenario
@@ -17,7 +23,9 @@ TARGET = 0.8
 WINNER = {"policy": "randomized", "test": "winner"}
 FUTILE = {"policy": "randomized", "test": dx.tests.Winner(futility=True)}
 # The check gets about this many simulated units, within these limits on its replications.
-UNITS, FEWEST, MOST = 20_000_000, 1500, 4000
+UNITS = 20_000_000
+FEWEST = 1500
+MOST = 4000
 NULL_UP_TO = 10_000  # the longest horizon whose null is also simulated in full
 
 
@@ -104,10 +112,127 @@ def check(scenario: dx.Scenario, design: dict[str, Any], seed: int) -> dict[str,
     return row
 
 
-def main() -> None:
+def plans() -> None:
     rows = {}
     for seed, (name, cell) in enumerate(grid().items()):
         rows[name] = row = check(*cell, seed)
         print(f"{name}: {row['horizon']:,} units, power {row['power']:.3f}", flush=True)
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="scenario"))
     table.to_csv(RESULTS / "planning.csv", float_format="%.6g")
+
+
+LIVE_REPS = 300
+
+
+def live_grid() -> dict[str, tuple[dx.Study, dx.Scenario, float]]:
+    """Each cell's study, scenario and attrition."""
+    pair = {"arms": [0, 1], "control": 0}
+    four = {"arms": range(4), "control": 0}
+    six = S.normal([0, 0]).with_traits({"site": list("abcdef")})
+    six = six.with_effect(1, 0.6, where={"site": "c"})
+    costly = [dx.Outcome(name, cost=1) for name in "abcde"]
+    five = S.joint(dict.fromkeys("abcde", S.normal([0, 0])), correlation=-0.2)
+    groups = {"all": {}, "women": {"sex": "F"}, "rural": {"area": "R"}}
+    both = S.joint({"y": S.normal([0] * 4), "paid": S.bernoulli([0.3] * 4)}, correlation=0.4)
+    people = both.with_traits({"sex": ["F", "M"], "area": {"R": 0.3, "U": 0.7}})
+    people = people.with_effect(2, 0.55, outcome="y", where={"sex": "F"})
+    whole = four | {"outcome": ["y", "paid"], "group": groups}
+    guardrail = dx.Outcome("left", alternative="less", threshold=-0.12)
+    guarded = four | {"outcome": dx.Outcome("y", lift=0.05), "guardrails": [guardrail]}
+    harms = {"y": S.normal([10, 12.2, 12.5, 10], 4), "left": S.bernoulli([0.1, 0.1, 0.3, 0.1])}
+    villages = S.normal([0, 0.35, 0.1, 0]).with_clusters(8, 0.2, cv=0.4).with_baseline(0.4)
+    return {
+        "eight arms, a fifth lost": (
+            dx.Study(range(9), control=0, waves=3),
+            S.normal([0, 0.5] + [0] * 7),
+            0.2,
+        ),
+        "six sites, recruiting": (dx.Study(**pair, group="site", recruit=True, waves=3), six, 0),
+        "five costly outcomes": (
+            dx.Study(**pair, outcome=costly, waves=3),
+            five.with_effect(1, 0.4, outcome="b"),
+            0,
+        ),
+        "overlapping groups, two outcomes, recruiting": (
+            dx.Study(**whole, recruit=True, waves=3),
+            people,
+            0,
+        ),
+        "the same, taking whoever comes": (dx.Study(**whole, waves=2), people, 0),
+        "the same, in one look": (dx.Study(**whole, waves=1), people, 0),
+        "a lift and a guardrail, two waves": (
+            dx.Study(**guarded, waves=2),
+            S.joint(harms, -0.3),
+            0,
+        ),
+        "the same, in seven waves": (dx.Study(**guarded, waves=7), S.joint(harms, -0.3), 0),
+        "villages with a baseline": (
+            dx.Study(**four, cluster="village", covariates="before", waves=2),
+            villages,
+            0,
+        ),
+    }
+
+
+def run_live(truth: Truth, attrition: float, rng: np.random.Generator) -> tuple[bool, int]:
+    """Whether a live experiment that follows `next_wave` names something good, and its units."""
+    study = truth.study
+    names = [outcome.name for outcome in study.measured]
+    exp = study.start(seed=int(rng.integers(2**31)))
+    units = people = 0
+    while not (wave := exp.next_wave()).stop:
+        shares = truth.shares
+        if study.recruit:
+            shares = shares * truth.members[[x in wave.groups for x in truth.subgroups]].any(axis=0)
+        kind = rng.choice(len(shares), wave.size, p=shares / shares.sum())
+        untreated = wave_table(truth, kind, np.zeros_like(kind), rng, 0.0)
+        roster = untreated.drop(columns=["arm", *names]).assign(
+            id=people + np.arange(len(untreated))
+        )
+        roster = roster.assign(**dict.fromkeys(study.cluster, units + untreated.index))
+        arm = exp.assign_batch(roster=roster.reset_index(drop=True))["arm"].to_numpy(int)
+        if study.covariates:  # they come before the arm, so the effect is added to the outcome
+            drawn = untreated[names] + truth.means[0, arm] - truth.means[0, 0]
+        else:
+            drawn = wave_table(truth, kind, arm, rng, 0.0)
+        sheet = drawn[wave.outcomes].assign(id=roster["id"].to_numpy()).reset_index(drop=True)
+        sheet.loc[rng.random(len(sheet)) < attrition, wave.outcomes] = np.nan
+        exp.record_batch(sheet, blank="lost")
+        units += wave.size
+        people += len(roster)
+    good = truth.labels[truth.flat(truth.good) > 0]
+    return any(winner in good for winner in wave.result.winners), units
+
+
+def live() -> None:
+    rows = {}
+    for seed, (name, (study, scenario, attrition)) in enumerate(live_grid().items()):
+        plan = study.plan(scenario, TARGET, attrition=attrition, compare=False, seed=seed)
+        truth = truth_for(plan.study, scenario)
+        rng = np.random.default_rng(seed)
+        with warnings.catch_warnings(action="ignore"):
+            won, units = np.transpose([run_live(truth, attrition, rng) for _ in range(LIVE_REPS)])
+        rows[name] = {
+            "test": plan.test,
+            "waves": plan.waves,
+            "horizon": plan.horizon,
+            "planned_power": plan.power,
+            "power": won.mean(),
+            "reps": LIVE_REPS,
+            "planned_stop": plan.mean_stop,
+            "stop": units.mean(),
+            "planned_false_positives": plan.false_positive_rate,
+        }
+        print(name, rows[name], flush=True)
+    table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="scenario"))
+    table.to_csv(RESULTS / "planning_live.csv", float_format="%.6g")
+
+
+def main(names: Sequence[str] = ()) -> None:
+    for part in (plans, live):
+        if not names or part.__name__ in names:
+            part()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

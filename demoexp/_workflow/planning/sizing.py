@@ -72,7 +72,8 @@ def effort_of(reps: int | None) -> Effort:
 
     def effort(trial: Trial, horizon: int) -> int:
         most = 2500 if horizon > trial.exact_up_to else 4000
-        return fixed or max(min(10_000_000 // trial.cost(horizon), most), 1500)
+        work = 3_000_000 if trial.by_totals and not trial.exact else 10_000_000
+        return fixed or max(min(work // trial.cost(horizon), most), 1500)
 
     return effort
 

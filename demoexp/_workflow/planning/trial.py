@@ -37,6 +37,7 @@ from demoexp._workflow.simulation.run import (
     in_batches,
     prepare,
     run_of,
+    totals_size,
 )
 from ..simulation.scenario import Scenario, truth_for
 from ..simulation.simulate import entropy_of
@@ -161,12 +162,23 @@ class Trial:
 
     def cost(self, horizon: int) -> int:
         """About how many rows are simulated for each replication."""
+        if self.test.staged:
+            return totals_size(self.truth, self.study.wave_count or 1) // 2
         if self.by_totals and (run := self.run(horizon)).by_totals:
             return run.size // 2
         return self._sizes(horizon)[0]
 
+    @cached_property
+    def _runs(self) -> dict[tuple[int, bool], Run]:
+        return {}
+
     def run(self, horizon: int, null: bool = False) -> Run:
         """What is simulated for this horizon."""
+        if (horizon, null) not in self._runs:
+            self._runs[horizon, null] = self._new_run(horizon, null)
+        return self._runs[horizon, null]
+
+    def _new_run(self, horizon: int, null: bool) -> Run:
         truth = self._null if null else self.observed
         if self.test.staged:
             return run_of(truth.with_study(at_horizon(self.study, horizon)))

@@ -10,7 +10,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
+from ..._method.core.streams import Floats, ratio
+from ..._method.core.summaries import no_outcomes
+from ..._method.multiplicity.boundaries import bisect
+from ..._method.policies.base import Lottery, chances
 from ..._method.policies.randomized import Randomized
 from ..._method.registry import label
 from ..design.hypothesis import MAX_UNITS
@@ -25,20 +30,25 @@ from demoexp._workflow.planning.sizing import (
 )
 from .stages import choose_stages, guess_horizon
 from .trial import Trial, at_horizon
+from ..simulation.truth import LARGEST
 
 # %% ../../../nbs/workflow/planning/14_tuning.ipynb #994ea06c
 _SHARES = (0.1, 0.8)  # a guard: a control that is nearly free must not starve the arms
 
 
-def with_control_share(study: Study) -> Study:
-    """The study with the control's share that its costs call for, unless it states a policy."""
-    if study.costs is None or study.control is None or study.policy is not None:
+def with_control_share(study: Study, always: bool = False) -> Study:
+    """The study with the control's best share, if its prices differ or `always`."""
+    if study.control is None or study.policy is not None:
         return study
-    measuring = sum(outcome.cost for outcome in study.measured)
-    treated = measuring + np.mean([study.costs[arm] for arm in study.treatments])
-    control = measuring + study.costs[study.control]
-    if treated == control:
-        return study
+    treated = control = 1.0
+    if study.costs is not None:
+        measuring = sum(outcome.cost for outcome in study.measured)
+        treated = measuring + float(np.mean([study.costs[arm] for arm in study.treatments]))
+        control = measuring + study.costs[study.control]
+    if np.isclose(treated, control):
+        if not always or len(study.treatments) == 1:
+            return study
+        treated = control = 1.0
     share = Randomized().control_share
     odds = share / (1 - share)
     if study.fixed or len(study.treatments) == 1:
@@ -50,6 +60,7 @@ def with_control_share(study: Study) -> Study:
 # %% ../../../nbs/workflow/planning/14_tuning.ipynb #26a2800f
 MOST = MAX_UNITS // 10  # a guard, far beyond any population: a study's plan has no other ceiling
 _GUESS_IS_LOW = 1.04  # tuned: the approximation knows each sd, and the real test does not
+_ONE_LOOK_IS_LOW = 1.15  # tuned: the formula takes the good hypotheses to be independent
 
 
 def tuned(trial: Trial, horizon: int) -> Trial:
@@ -57,7 +68,37 @@ def tuned(trial: Trial, horizon: int) -> Trial:
     if not trial.test.staged:
         return trial.with_study(with_control_share(trial.study))
     truth = trial.observed.with_study(at_horizon(trial.study, horizon))
-    return trial.with_study(choose_stages(truth, np.random.default_rng(trial.entropy)))
+    chosen = choose_stages(truth, np.random.default_rng(trial.entropy))
+    if isinstance(trial.study.waves, int) and np.ptp(chosen.sizes or 0) <= 1:
+        chosen = replace(chosen, waves=trial.study.waves)
+    return trial.with_study(chosen)
+
+
+def _one_look(trial: Trial, target: float) -> int | None:
+    """About the horizon at which z-tests with Bonferroni's correction have the power."""
+    truth = trial.observed
+    study = truth.study
+    if not np.isfinite(truth.sds).all():
+        return None
+    shares = np.asarray(chances(trial.policy, no_outcomes(truth.designs()[0], 1)))[0]
+    people = truth.members @ truth.shares
+    if study.recruit:
+        people /= truth.members.any(axis=0) @ truth.shares
+    variance = truth.sds**2 / (people[:, None, None] * shares[:, None])
+    if (control := truth.hypothesis.control) is not None:
+        variance += variance[:, control]
+    signal = ratio(truth.lead, np.sqrt(variance), LARGEST)
+    count = len(study.outcomes)
+    binding = [True] * count + [x.has_margin or control is None for x in study.guardrails]
+    critical = -special.ndtri(study.alpha / truth.good[:, truth.treated].size)
+
+    def too_short(log_horizon: Floats) -> bool:
+        passes = np.where(binding, special.ndtr(signal * np.exp(log_horizon / 2) - critical), 1)
+        named = passes[..., :count] * passes[..., count:].prod(axis=-1, keepdims=True)
+        return bool(1 - np.prod(1 - named[truth.good]) < target)
+
+    horizon = np.exp(bisect(too_short, 0, np.log(MOST), steps=16)) / trial.kept
+    return int(_ONE_LOOK_IS_LOW * horizon) + 1
 
 
 def _guess(trial: Trial, near: float, target: float) -> int:
@@ -73,14 +114,19 @@ def _guess(trial: Trial, near: float, target: float) -> int:
 def size_study(trial: Trial, target: float, effort: Effort, curve: bool = True) -> Sized:
     """Tune a study and find its horizon, or raise `OutOfReach`."""
     if not trial.test.staged:
-        return Sizing(tuned(trial, 0), target, MOST, effort, curve=curve).solve()
+        trial = tuned(trial, 0)
+        start = None
+        if isinstance(trial.policy, Lottery):
+            start = _one_look(trial.with_study(at_horizon(trial.study, MOST)), target)
+        return Sizing(trial, target, MOST, effort, start=start, curve=curve).solve()
     rough = _guess(trial, oracle_horizon(trial.observed, target), target)
     trial = tuned(trial, rough)
     start = _guess(trial, rough, target)
     return Sizing(trial, target, MOST, effort, start=start, curve=curve).solve()
 
 # %% ../../../nbs/workflow/planning/14_tuning.ipynb #ca5e7ef6
-_COMPARED_REPS = 1000
+_COMPARED_REPS = (300, 1000)
+_COMPARED_TESTS = 50_000  # replications times hypotheses
 
 
 def _other_waves(trial: Trial) -> list[int]:
@@ -94,13 +140,20 @@ def compare_waves(ours: Trial, target: float, effort: Effort, found: Found) -> I
     """Add other numbers of waves to `found`, and say what the reader should know about them."""
 
     def less(trial: Trial, horizon: int) -> int:
-        return min(effort(trial, horizon), _COMPARED_REPS)
+        wanted = np.clip(_COMPARED_TESTS // trial.truth.good.size, *_COMPARED_REPS)
+        return min(effort(trial, horizon), int(wanted))
 
     for waves in _other_waves(ours):
-        study = replace(ours.study, waves=waves, horizon=None, keep=None, batch_size=1)
-        trial = ours.with_study(
-            replace(study, test=None if ours.naming else ours.test, policy=None)
+        test = None if ours.naming else ours.test
+        study = replace(
+            ours.study, waves=waves, horizon=None, keep=None, batch_size=1, test=test, policy=None
         )
+        if waves == 1:
+            study = with_control_share(study, always=True)
+        if study.policy is not None:
+            share = study.method.policy.control_share
+            yield f"The one look gives {share:.0%} of its units to the control, the best share."
+        trial = ours.with_study(study)
         name = "One look" if waves == 1 else f"A study in {waves} waves"
         sized: Sized | OutOfReach
         try:

@@ -147,7 +147,9 @@ def follow_advice(run: Run, rng: np.random.Generator) -> pd.DataFrame:
             wanted = [not wave.groups or name in wave.groups for name in truth.subgroups]
             shares = shares * truth.members[wanted].any(axis=0)
         kind = rng.choice(len(shares), end - start, p=shares / shares.sum())
-        counts = dealt(wave.shares.to_numpy(float), np.array(end - start), rng.random(1))
+        counts = dealt(
+            np.asarray(wave.shares, dtype=np.float64), np.array(end - start), rng.random(1)
+        )
         arm = rng.permutation(np.repeat(np.arange(truth.k), counts))
         table = wave_table(truth, kind, arm, rng, start / run.design.horizon)
         for name in study.cluster:

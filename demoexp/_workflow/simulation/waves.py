@@ -249,7 +249,10 @@ class Waves:
             offset = rng.random((reps, len(people), 1))
             units = dealt(_shares(layout, so_far, active)[:, None], people[:, None], offset)
             progress = [0, *ends][wave] / ends[-1]
-            drawn = draw_totals(truth.population, units.reshape(reps, -1), rng, progress)
+            population = truth.population
+            if not (wave or truth.study.fixed):  # a baseline's slope comes from earlier waves
+                population = population.changed(lambda each: replace(each, r2=None))
+            drawn = draw_totals(population, units.reshape(reps, -1), rng, progress)
             by_kind = drawn.reshape(4, *units.shape, -1)
             sums[..., wave, :] = np.tensordot(truth.members, by_kind, (1, 2)).transpose(
                 4, 0, 1, 2, 3
