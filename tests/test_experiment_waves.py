@@ -101,7 +101,7 @@ def test_a_study_runs_as_advised_and_its_log_gives_its_result(name, tmp_path):
     assert (wave.groups, wave.outcomes) == (advice.groups, advice.outcomes)
     if not wave.stop:
         run_wave(exp, rng, wave)
-        same(dx.analyze(tmp_path / "t.db"), study.analyze(exp.log()))
+        same(study.analyze(tmp_path / "t.db"), study.analyze(exp.log()))
     assert exp.study == study and exp.verify().checked == len(exp.log())
 
 
@@ -111,8 +111,12 @@ def test_nothing_stored_depends_on_a_default(tmp_path, monkeypatch):
     stored = json.loads(before._store.text)
     assert stored["study"]["alpha"] == 0.05 and stored["study"]["outcome"]["alternative"]
     other = replace(study, keep=[4, 4]).method
-    monkeypatch.setattr("demoexp._workflow.design.study._choose_method", lambda study: other)
-    assert dx.Experiment.open(tmp_path / "t.db").design["test"] == before.design["test"] != other[0]
+    monkeypatch.setattr(
+        "demoexp._workflow.design.study._choose_method",
+        lambda study: other._replace(test=study.test or other.test),
+    )
+    exp = dx.Experiment.open(tmp_path / "t.db")
+    assert exp.design["test"] == before.design["test"] == exp.result().study.test != other.test
 
 
 def test_the_power_calculation_is_kept(tmp_path):
@@ -176,7 +180,7 @@ def test_the_team_overrules_within_the_cap(tmp_path):
     assert set(run_wave(exp, rng).shares.loc[lambda x: x > 0].index) == {"usual", outsider}
     history = exp.history().set_index("arm")["event"]
     assert history[outsider] == "kept" and set(history.drop(outsider)) == {"dropped"}
-    pytest.raises(dx.InputError, exp.keep, history.drop(outsider).index[0])
+    pytest.raises(dx.InputError, exp.keep, history.drop(outsider).index[0]).match("sat out")
     assert "cheapest to scale" in exp.report(tmp_path / "r.html").read_text() and exp.verify()
     same(exp.result(), STUDY.analyze(exp.log()))
 

@@ -705,7 +705,7 @@ class Experiment(Shown):
         return ledger_of(self._store, self._protocol, write=write)
 
     def _apply(self, ledger: Ledger, changes: dict[Entry, Entry], reason: str = "") -> int:
-        return recording.apply(ledger, changes, lambda: State.of(ledger).verdict().reject, reason)
+        return recording.apply(ledger, changes, lambda: State.of(ledger).rejects(), reason)
 
     def _progress(self, *, chain: bool = False) -> Progress:
         head = ""

@@ -296,7 +296,7 @@ class _History(_Waves):
         reason: str,
         *,
         number: int | None = None,
-        measure: Any = 0,
+        measure: int = 0,
         old: float | None = None,
         new: float | None = None,
         rejected: bool | None = None,
@@ -320,6 +320,11 @@ class _History(_Waves):
         """The event, unit and measure of each correction or find, and the verdict before it."""
         query = "SELECT event, id, measure, rejected FROM history WHERE rejected IS NOT NULL"
         return self.tables.run(f"{query} ORDER BY step")
+
+    def ever_recorded(self) -> bool:
+        """Whether any outcome has been recorded, even if it was taken back."""
+        queries = ("outcomes WHERE outcome", "history WHERE old")
+        return any(self.tables.value(f"SELECT 1 FROM {x} IS NOT NULL LIMIT 1") for x in queries)
 
     def pauses(self) -> list[tuple[int, int, bool]]:
         """The call and arm of each pause or resumption, and which it was."""
@@ -377,11 +382,6 @@ class _Record(_History):
     def entered(self) -> list[Any]:
         """The call, unit, status and value of every change to a first outcome."""
         return self.tables.run("SELECT call, id, status, outcome FROM outcomes WHERE measure = 0")
-
-    def ever_recorded(self) -> bool:
-        """Whether any outcome has been recorded, even if it was taken back."""
-        queries = ("outcomes WHERE outcome", "history WHERE old")
-        return any(self.tables.value(f"SELECT 1 FROM {x} IS NOT NULL LIMIT 1") for x in queries)
 
     def late_members(self) -> int:
         """How many units joined a cluster that already had outcomes."""

@@ -35,7 +35,7 @@ class Units:
     """Every unit at one moment, in the order of enrolment."""
 
     protocol: Protocol
-    study: Study  # with the stored test and policy stated
+    study: Study  # which uses the stored test and policy
     id: "pd.Series[Any]"
     arm: Ints
     batch: Ints
@@ -140,7 +140,9 @@ def read_units(ledger: Ledger) -> Units:
     last = ledger.allocation()
     study = ledger.protocol.settled
     if resolved := ledger.decision(1, "resolved"):
-        study = replace(study, test=restore("test", resolved, None))
+        test = restore("test", resolved, None)
+        if test != study.staged_test(len(ledger.subgroups())):
+            study = replace(study, test=test)
     return Units(
         ledger.protocol,
         study,

@@ -46,41 +46,12 @@ def _of_arms(study: Study, outcome: Outcome) -> Hypothesis:
             raise
         return study.hypothesis(replace(outcome, threshold=0))
 
-# %% ../../../nbs/workflow/live/01_protocol.ipynb #8bfd5b1d
+# %% ../../../nbs/workflow/live/01_protocol.ipynb #a77b8c3b
 @dataclass(frozen=True, eq=False)
-class Protocol:
-    """All that is fixed when an experiment is created."""
+class _Traits:
+    """The columns that a study asks of its rosters."""
 
     study: Study
-    test: Test
-    policy: Policy
-    seed: int
-    legacy: bool = False  # whether it was created in format 1 or 2, and keeps their ways of drawing
-
-    @cached_property
-    def settled(self) -> Study:
-        """The study with the stored test and policy stated, whatever it would choose today."""
-        return replace(self.study, test=self.test, policy=self.policy)
-
-    @cached_property
-    def arms(self) -> list[Hashable]:
-        """The arms' labels. The file knows an arm by its position here."""
-        return list(self.study.arms)
-
-    @cached_property
-    def control(self) -> int | None:
-        """The control's position."""
-        return None if self.study.control is None else self.arms.index(self.study.control)
-
-    @cached_property
-    def outcomes(self) -> tuple[str, ...]:
-        """The names of the outcomes, then the guardrails. A *measure* is a position here."""
-        return tuple(str(outcome.name) for outcome in self.study.measured)
-
-    @property
-    def horizon(self) -> int:
-        """The most units, or clusters, that will be assigned."""
-        return self.study.horizon or 0
 
     @cached_property
     def cluster(self) -> list[str]:
@@ -112,6 +83,43 @@ class Protocol:
     def traits(self) -> list[str]:
         """The columns that every roster needs."""
         return list(dict.fromkeys([*self.blocks, *self.covariates]))
+
+# %% ../../../nbs/workflow/live/01_protocol.ipynb #8bfd5b1d
+@dataclass(frozen=True, eq=False)
+class Protocol(_Traits):
+    """All that is fixed when an experiment is created."""
+
+    test: Test
+    policy: Policy
+    seed: int
+    legacy: bool = False  # whether it was created in format 1 or 2, and keeps their ways of drawing
+
+    @cached_property
+    def settled(self) -> Study:
+        """The study, with the stored test and policy stated if it would choose others today."""
+        if self.study.method[:2] == (self.test, self.policy):
+            return self.study
+        return replace(self.study, test=self.test, policy=self.policy)
+
+    @cached_property
+    def arms(self) -> list[Hashable]:
+        """The arms' labels. The file knows an arm by its position here."""
+        return list(self.study.arms)
+
+    @cached_property
+    def control(self) -> int | None:
+        """The control's position."""
+        return None if self.study.control is None else self.arms.index(self.study.control)
+
+    @cached_property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of the outcomes, then the guardrails. A *measure* is a position here."""
+        return tuple(str(outcome.name) for outcome in self.study.measured)
+
+    @property
+    def horizon(self) -> int:
+        """The most units, or clusters, that will be assigned."""
+        return self.study.horizon or 0
 
     @property
     def allocated(self) -> bool:

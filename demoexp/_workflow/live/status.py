@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from ..._method.core.errors import InputError, check_choice, listing
 from ..._method.core.streams import Bools
 from ..._method.registry import label
+from ..analysis.evidence import weigh
 from ..analysis.pipeline import analyze_records
 from ..analysis.provenance import write_call
 from ..analysis.result import Result
@@ -181,6 +182,10 @@ class State:
         """The verdict, with warnings about the conduct of the experiment that `store` holds."""
         result = analyze_records(self.units.study, self.records, call=self.call(store))
         return self.with_conduct(result, store)
+
+    def rejects(self) -> bool:
+        """Whether the verdict is yes, without the work of the rest of a result."""
+        return weigh(self.units.study, self.records).stop is not None
 
     def call(self, store: Store | None) -> str:
         """Python that gives the verdict again."""

@@ -587,8 +587,8 @@ def _chained(tables: Tables) -> Iterator[None]:
         tables.run("COMMIT")
 
 # %% ../../../nbs/workflow/live/05_storage.ipynb #b350b14b
-class Store:
-    """An experiment's tables, in a file or in memory. `text` is its design."""
+class _File:
+    """Where an experiment's tables are, and how to reach them. `text` is its design."""
 
     def __init__(self, path: Path | None, *, read_only: bool = False) -> None:
         self.path = path
@@ -609,6 +609,38 @@ class Store:
                 "Experiment.create a path, or save it with backup(path)."
             )
         return vars(self)
+
+    @contextmanager
+    def _begin(self, *, write: bool) -> Iterator[Tables]:
+        """A transaction, which is undone unless the block commits it."""
+        if self.closed:
+            raise InputError(
+                "The experiment is closed. Experiment.open(path) opens its file again."
+            )
+        queue = self._queue if self.path is None else queue_for(self.path)
+        with queue.turn(PATIENCE) as mine:
+            if not mine:
+                raise locked(self.name)
+            if self.path is None:
+                try:
+                    self._memory.run("BEGIN")
+                    yield self._memory
+                finally:
+                    self._memory.connection.rollback()
+            else:
+                tables = _started(self.name, self.path, write=write, read_only=self._read_only)
+                with closing(tables):
+                    yield tables
+
+    def _check(self, tables: Tables) -> int:
+        version = _version(tables)
+        if _design(tables) != self.text:
+            raise InputError(f"{self.name} now holds another experiment. Open it again.")
+        return version
+
+# %% ../../../nbs/workflow/live/05_storage.ipynb #5736dc94
+class Store(_File):
+    """An experiment's tables, in a file or in memory."""
 
     @classmethod
     def create(cls, path: object, text: str, arms: int) -> "Store":
@@ -666,31 +698,3 @@ class Store:
         with self._begin(write=False) as tables, replacing(target) as draft:
             self._check(tables)
             tables.copy(draft).close()
-
-    @contextmanager
-    def _begin(self, *, write: bool) -> Iterator[Tables]:
-        """A transaction, which is undone unless the block commits it."""
-        if self.closed:
-            raise InputError(
-                "The experiment is closed. Experiment.open(path) opens its file again."
-            )
-        queue = self._queue if self.path is None else queue_for(self.path)
-        with queue.turn(PATIENCE) as mine:
-            if not mine:
-                raise locked(self.name)
-            if self.path is None:
-                try:
-                    self._memory.run("BEGIN")
-                    yield self._memory
-                finally:
-                    self._memory.connection.rollback()
-            else:
-                tables = _started(self.name, self.path, write=write, read_only=self._read_only)
-                with closing(tables):
-                    yield tables
-
-    def _check(self, tables: Tables) -> int:
-        version = _version(tables)
-        if _design(tables) != self.text:
-            raise InputError(f"{self.name} now holds another experiment. Open it again.")
-        return version

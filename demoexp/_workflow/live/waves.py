@@ -189,6 +189,8 @@ def overrule(ledger: Ledger, arms: object, reason: str) -> None:
     found = {find_label(arm, protocol.arms, what="arm") for arm in labels}
     if not (keep := sorted(found - {protocol.control})):
         raise InputError("Name at least one arm besides the control, which always goes on.")
+    if gone := [protocol.arms[at] for at in keep if not last.shares[at]]:
+        raise InputError(f"{listing(gone)} sat out wave {last.wave}, and cannot come back.")
     before = _advise(ledger, units).shares.to_numpy() > 0
     after = _advise(ledger, units, keep).shares.to_numpy() > 0
     if barred := [protocol.arms[at] for at in keep if not after[at]]:
