@@ -176,6 +176,10 @@ def _check_question(study: "Study") -> None:
             f"{listing(names[names.duplicated()])} is named twice among the outcomes and "
             "guardrails. Each column can have one role."
         )
+    if not study.treatments:
+        raise InputError(
+            f"The control {study.control!r} is the only arm. There is nothing to compare."
+        )
     if study.control is None:
         if any(outcome.lift is not None for outcome in study.measured):
             raise InputError("A lift is a share of the control's mean. Name the control=.")
@@ -199,6 +203,8 @@ def _check_thresholds(study: "Study") -> None:
         return
     subgroups: Sequence[str | None] = list(study.subgroups)
     for outcome in study.measured:
+        if not isinstance(outcome.threshold, Mapping):
+            continue
         for subgroup in subgroups or [None]:
             unused = study.hypothesis(outcome, subgroup=subgroup).warnings
             if unused and study.test is None:  # `analyze` states a test, and only warns of these
