@@ -14,6 +14,7 @@ import demoexp as dx
 from demoexp._method.core.logs import Log
 from demoexp._method.policies.base import deal
 from demoexp._workflow.planning.stages import choose_stages
+from demoexp._workflow.planning.trial import at_horizon
 from demoexp._workflow.simulation.scenario import truth_for
 from demoexp._workflow.simulation.stages import run_stages
 from studies import RESULTS
@@ -23,6 +24,7 @@ Row = dict[str, Any]
 
 
 DATA = RESULTS.parents[2] / "shared" / "data"  # other people's, and not in the repository
+LIVE_RUNS = 300
 Case = tuple[dx.Study, dx.Scenario]
 
 
@@ -196,14 +198,22 @@ def many_hypotheses() -> Case:
     return study, people.with_effect(1, 0.3, outcome="a", where={"sex": "F"})
 
 
-def question_cases(opposed: bool = False) -> dict[str, Case]:
-    """If `opposed`, outcomes are almost as negatively correlated as they can be."""
+CORRELATIONS = ("none", "0.4", "negative")
+
+
+def question_cases(correlation: str = "none") -> dict[str, Case]:
+    """The settings, with outcomes that are independent, alike, or as opposed as they can be."""
+
+    def outcomes(arms: Any, names: Any) -> dx.Scenario:
+        rho = {"none": 0, "0.4": 0.4, "negative": -0.98 / (len(names) - 1)}[correlation]
+        return flat_outcomes(arms, names, rho)
+
     two = dx.Study([0, 1], control=0, waves=3)
     six = dx.Scenario.normal({0: 0, 1: 0}).with_traits({"site": list("ABCDEF")})
     names = list("abcdefghij")
     costly = [dx.Outcome(name, cost=1) for name in names]
-    ten = flat_outcomes([0, 1], names, -0.11 if opposed else 0).with_effect(1, 0.3, outcome="a")
-    people = flat_outcomes(range(4), "abc", -0.49 if opposed else 0).with_traits(HALVES)
+    ten = outcomes([0, 1], names).with_effect(1, 0.3, outcome="a")
+    people = outcomes(range(4), "abc").with_traits(HALVES)
     women = people.with_effect(1, 0.3, outcome="a", where={"sex": "F"})
     whole = dx.Study(
         range(4), control=0, outcome=list("abc"), group=SEVEN_GROUPS, waves=3, horizon=1500
@@ -214,34 +224,71 @@ def question_cases(opposed: bool = False) -> dict[str, Case]:
             six.with_effect(1, 0.5, where={"site": "A"}),
         ),
         "ten costly outcomes": (
-            replace(two, outcome=costly, horizon=426, keep=(3, 1)),
+            replace(two, outcome=costly, horizon=426),
             ten,
         ),
         "3 x 7 x 3, recruiting": (replace(whole, recruit=True), women),
         "3 x 7 x 3, whoever comes": (whole, women),
         "six free outcomes": (
             replace(two, outcome=names[:6], horizon=500),
-            flat_outcomes([0, 1], names[:6], -0.19 if opposed else 0).with_effect(
-                1, 0.3, outcome="a"
-            ),
+            outcomes([0, 1], names[:6]).with_effect(1, 0.3, outcome="a"),
         ),
     }
 
 
+def measurements(study: dx.Study) -> int:
+    """The most that a study of one treatment on ten outcomes can take."""
+    return int(np.dot(study.sizes, [10, *study.staged_test().keep]))
+
+
 def questions() -> Iterator[Row]:
     """Three waves beside one look, for the same units or the same number of measurements."""
-    for name, (study, scenario) in question_cases().items():
-        units = 200 if name == "ten costly outcomes" else study.horizon
-        once = replace(study, waves=1, horizon=units, keep=None)
-        designs = {"one look": once, "drop-the-losers": study}
-        if study.keep is None:
-            designs["drop-the-losers, planned"] = with_chosen_stages(study, scenario)
-        for method, design in designs.items():
-            row = {"setting": name, "method": method, "opposed": False}
-            yield row | simulated(design, scenario, (name, method))
-    for name, case in question_cases(opposed=True).items():
-        row = {"setting": name, "method": "drop-the-losers", "opposed": True}
-        yield row | simulated(*case, (name, "opposed"))
+    for correlation in CORRELATIONS:
+        for name, (study, scenario) in question_cases(correlation).items():
+            if correlation != "none" and len(study.outcomes) == 1:
+                continue
+            once = replace(study, waves=1)
+            planned = with_chosen_stages(study, scenario)
+            if name == "ten costly outcomes":
+                once = replace(once, horizon=200)
+                planned = at_horizon(planned, planned.horizon * 2000 // measurements(planned))
+            designs = {"one look": once, "default": study, "planned": planned}
+            for method, design in designs.items():
+                row = {"setting": name, "correlation": correlation, "method": method}
+                yield row | simulated(design, scenario, (name, correlation, method))
+
+
+def follow(study: dx.Study, scenario: dx.Scenario, rng: np.random.Generator) -> bool:
+    """Whether one live experiment that follows `next_wave` names a good hypothesis."""
+    truth = truth_for(study, scenario)
+    names = [outcome.name for outcome in study.measured]
+    experiment = study.start(seed=int(rng.integers(2**31)))
+    enrolled = 0
+    while not (wave := experiment.next_wave()).stop:
+        chances = truth.shares
+        if study.recruit and wave.groups:
+            chances = chances * truth.members[np.isin(truth.subgroups, wave.groups)].any(axis=0)
+        kind = rng.choice(len(chances), wave.size, p=chances / chances.sum())
+        ids = enrolled + np.arange(wave.size)
+        enrolled += wave.size
+        roster = truth.population.traits.iloc[kind].reset_index(drop=True).assign(id=ids)
+        arm = pd.Index(study.arms).get_indexer(experiment.assign_batch(roster=roster)["arm"])
+        sheet = pd.DataFrame(truth.rows(kind, arm, rng).outcome, columns=names)
+        experiment.record_batch(sheet[wave.outcomes].assign(id=ids))
+    good = truth.labels[truth.flat(truth.good) > 0]
+    return any(winner in good for winner in wave.result.winners)
+
+
+def live() -> Iterator[Row]:
+    """Live experiments beside the simulation of their design."""
+    cases = {"one of 8 at 0.3": tuning_cases()["one of 8 at 0.3"]}
+    cases |= dict(list(question_cases().items())[:3])
+    for name, (study, scenario) in cases.items():
+        planned = with_chosen_stages(study, scenario)
+        rng = generator(name, "live")
+        won = [follow(planned, scenario, rng) for _ in range(LIVE_RUNS)]
+        row = {"setting": name, "runs": LIVE_RUNS, "live": np.mean(won)}
+        yield row | simulated(planned, scenario, name)
 
 
 def estimates() -> Iterator[Row]:
@@ -370,5 +417,5 @@ def save(table: Callable[[], Iterator[Row]]) -> None:
 
 
 def main() -> None:
-    for table in (power, plans, tailor, questions, estimates, wrong_names):
+    for table in (power, plans, tailor, questions, estimates, live, wrong_names):
         save(table)

@@ -257,9 +257,11 @@ def _at_the_null_rates(sums: WaveSums, control: int, pair: Pair, margin: Floats)
 
 
 def _against_control(sums: WaveSums, control: int, margin: Floats) -> Floats:
-    arms = sums.powers.reshape(4, -1, *sums.powers.shape[3:])
-    by_block = margin.reshape(arms.shape[1], 1, -1)
-    z = control_z(arms, arms[..., [control]], margin=by_block, binary=True).reshape(margin.shape)
+    rep, subgroup, arm = present = np.nonzero(information(sums).any(axis=2))
+    by_arm = sums.powers.swapaxes(3, 4)[..., None]
+    sides = by_arm[:, rep, subgroup, arm], by_arm[:, rep, subgroup, control]
+    z = np.zeros(margin.shape)
+    z[present] = control_z(*sides, margin=margin[present][:, None, None], binary=True)[:, 0]
     if not margin.any():
         return z if sums.pair or sums.was_binary else believed(z, sums.credit)
     unvaried = (margin != 0) & (plain_score(sums)[2] == 0)
@@ -274,7 +276,9 @@ def wave_z(sums: WaveSums, shift: Floats | float = 0.0) -> Floats:
     """Each arm's Z, in shape (replications, subgroups, arms), or NaN where it is not present."""
     threshold = np.broadcast_to(sums.threshold + shift / sums.unit, sums.n.shape)
     if sums.control is None:
-        z = threshold_z(sums.powers.sum(axis=3), sums.origin, threshold, sums.pair)
+        z = threshold_z(
+            sums.powers.sum(axis=3), sums.origin, threshold, sums.pair, stated=sums.threshold
+        )
     else:
         z = _against_control(sums, sums.control, threshold)
     return np.where(information(sums).any(axis=2), z, np.nan)

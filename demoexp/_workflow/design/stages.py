@@ -55,7 +55,8 @@ def default_caps(candidates: Candidates, waves: int) -> tuple[int, ...]:
     if not candidates.dropping_pays:
         return (everyone,) * (waves - 1)
     span = 1 + PACE * (waves - 1)
-    caps = [int(everyone ** (1 - w / span)) for w in range(1, waves)]
+    apart = everyone / np.sqrt(candidates.subgroups) if candidates.overlap else everyone
+    caps = [int(apart ** (1 - w / span)) for w in range(1, waves)]
     return tuple(max(cap, 2 if w < waves - 1 else 1) for w, cap in enumerate(caps, 1))
 
 # %% ../../../nbs/workflow/design/20_stages.ipynb #0cd3b696
