@@ -6,6 +6,7 @@ The figures go to studies/results, where nbs/studies/14_planning.ipynb shows the
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,16 @@ import pandas as pd
 from scipy import stats
 
 import demoexp as dx
+from demoexp._method.policies.base import deal
+from demoexp._workflow.analysis.next_wave import advice_from
+from demoexp._workflow.design.reading import Reading
+from demoexp._workflow.records.columns import Columns
+from demoexp._workflow.records.load import load_records
+from demoexp._workflow.simulation.run import run_of
 from demoexp._workflow.simulation.scenario import truth_for
 from demoexp._workflow.simulation.simulate import wave_table
 from demoexp._workflow.simulation.truth import Truth
+from demoexp._workflow.simulation.waves import Layout
 from studies import RESULTS
 
 S = dx.Scenario
@@ -121,7 +129,50 @@ def plans() -> None:
     table.to_csv(RESULTS / "planning.csv", float_format="%.6g")
 
 
-LIVE_REPS = 300
+TABLE_REPS = 300
+LIVE_REPS = 100  # a live experiment takes ten times as long
+LIVE_CELLS = (
+    "six sites, recruiting",
+    "five costly outcomes",
+    "overlapping groups, two outcomes, recruiting",
+)
+
+
+@cache
+def first_wave(study: dx.Study) -> dx.Wave:
+    return study.next_wave()
+
+
+class ByTable:
+    """An experiment that keeps only a table, and is advised by the function behind `next_wave`."""
+
+    def __init__(self, study: dx.Study, rng: np.random.Generator) -> None:
+        self.study = study
+        self.rng = rng
+        self.waves: list[pd.DataFrame] = []
+
+    def next_wave(self) -> Any:
+        if self.waves:
+            reading = Reading(time="wave", missing="drop")
+            records = load_records(pd.concat(self.waves), Columns.of(self.study), reading)
+            self.advice: Any = advice_from(self.study, records)
+        else:
+            self.advice = first_wave(self.study)
+        return self.advice
+
+    def assign_batch(self, roster: pd.DataFrame) -> pd.DataFrame:
+        unit = pd.factorize(roster[self.study.cluster[0] if self.study.cluster else "id"])[0]
+        arms = deal(self.advice.shares.to_numpy()[None], unit.max() + 1, self.rng)[0]
+        self.waves.append(roster.assign(arm=arms[unit], wave=len(self.waves)))
+        return self.waves[-1]
+
+    def record_batch(self, sheet: pd.DataFrame, blank: str) -> None:
+        self.waves[-1] = self.waves[-1].merge(sheet, on="id")
+
+    def winners(self, truth: Truth) -> list[Any]:
+        """What is named, read from the evidence, since a result's bounds are slow."""
+        named = self.advice.analysis.evidence.arm_pvalues <= self.study.alpha
+        return list(truth.labels[truth.flat(Layout(run_of(truth)).unpacked(named))[0] > 0])
 
 
 def live_grid() -> dict[str, tuple[dx.Study, dx.Scenario, float]]:
@@ -174,15 +225,14 @@ def live_grid() -> dict[str, tuple[dx.Study, dx.Scenario, float]]:
     }
 
 
-def run_live(truth: Truth, attrition: float, rng: np.random.Generator) -> tuple[bool, int]:
-    """Whether a live experiment that follows `next_wave` names something good, and its units."""
+def follow(exp: Any, truth: Truth, attrition: float, rng: np.random.Generator) -> tuple[bool, int]:
+    """Whether an experiment that follows `next_wave` names something good, and its units."""
     study = truth.study
     names = [outcome.name for outcome in study.measured]
-    exp = study.start(seed=int(rng.integers(2**31)))
     units = people = 0
     while not (wave := exp.next_wave()).stop:
         shares = truth.shares
-        if study.recruit:
+        if study.recruit and wave.groups:
             shares = shares * truth.members[[x in wave.groups for x in truth.subgroups]].any(axis=0)
         kind = rng.choice(len(shares), wave.size, p=shares / shares.sum())
         untreated = wave_table(truth, kind, np.zeros_like(kind), rng, 0.0)
@@ -200,36 +250,53 @@ def run_live(truth: Truth, attrition: float, rng: np.random.Generator) -> tuple[
         exp.record_batch(sheet, blank="lost")
         units += wave.size
         people += len(roster)
+    winners = exp.winners(truth) if isinstance(exp, ByTable) else wave.result.winners
     good = truth.labels[truth.flat(truth.good) > 0]
-    return any(winner in good for winner in wave.result.winners), units
+    return any(winner in good for winner in winners), units
 
 
-def live() -> None:
+def _followed(cells: Sequence[str], reps: int, start: Any, file: str) -> None:
     rows = {}
     for seed, (name, (study, scenario, attrition)) in enumerate(live_grid().items()):
-        plan = study.plan(scenario, TARGET, attrition=attrition, compare=False, seed=seed)
+        if name not in cells:
+            continue
+        plan = study.plan(
+            scenario, TARGET, attrition=attrition, compare=False, seed=seed, progress=False
+        )
         truth = truth_for(plan.study, scenario)
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([seed, reps])
         with warnings.catch_warnings(action="ignore"):
-            won, units = np.transpose([run_live(truth, attrition, rng) for _ in range(LIVE_REPS)])
+            ends = [follow(start(plan.study, rng), truth, attrition, rng) for _ in range(reps)]
+        won, units = np.transpose(ends)
         rows[name] = {
             "test": plan.test,
             "waves": plan.waves,
             "horizon": plan.horizon,
             "planned_power": plan.power,
             "power": won.mean(),
-            "reps": LIVE_REPS,
+            "reps": reps,
             "planned_stop": plan.mean_stop,
             "stop": units.mean(),
             "planned_false_positives": plan.false_positive_rate,
         }
-        print(name, rows[name], flush=True)
-    table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="scenario"))
-    table.to_csv(RESULTS / "planning_live.csv", float_format="%.6g")
+        print(f"{name}: planned {plan.power:.3f}, achieved {won.mean():.3f}", flush=True)
+        table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="scenario"))
+        table.to_csv(RESULTS / file, float_format="%.6g")
+
+
+def tables() -> None:
+    _followed(list(live_grid()), TABLE_REPS, ByTable, "planning_tables.csv")
+
+
+def live() -> None:
+    def start(study: dx.Study, rng: np.random.Generator) -> dx.Experiment:
+        return study.start(seed=int(rng.integers(2**31)))
+
+    _followed(LIVE_CELLS, LIVE_REPS, start, "planning_live.csv")
 
 
 def main(names: Sequence[str] = ()) -> None:
-    for part in (plans, live):
+    for part in (plans, tables, live):
         if not names or part.__name__ in names:
             part()
 
