@@ -142,6 +142,8 @@ def test_half_a_wave_gives_no_verdict_and_the_next_wave_waits():
     pytest.raises(dx.InputError, exp.assign).match("depends on wave 1")
     exp.mark_lost(rest["id"][0])
     assert exp.result().reject and exp.next_wave().stop
+    with pytest.warns(UserWarning, match="could have stopped"):
+        assert not {"a", "b"} & set(exp.assign_batch()["arm"])
 
 
 def test_a_wave_of_single_units_counts():
