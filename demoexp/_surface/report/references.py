@@ -39,6 +39,8 @@ Deng, A., Knoblich, U. and Lu, J. (2018). Applying the delta method in metric an
     guide with novel ideas. Conference on Knowledge Discovery and Data Mining.
 Dunnett, C. W. (1955). A multiple comparison procedure for comparing several treatments with a
     control. Journal of the American Statistical Association 50, 1096–1121.
+Dunnett, C. W. and Gent, M. (1977). Significance testing to establish equivalence between
+    treatments, with special reference to data in the form of 2 × 2 tables. Biometrics 33, 593–602.
 Eldridge, S. M., Ashby, D. and Kerry, S. (2006). Sample size for cluster randomized trials: effect
     of coefficient of variation of cluster size and analysis method. International Journal of
     Epidemiology 35, 1292–1300.
