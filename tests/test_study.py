@@ -170,3 +170,9 @@ def test_an_outcome_states_its_own_question_or_takes_the_studys():
 def test_waves_share_the_horizon_out_whole():
     assert dx.Study(ARMS, control="usual", waves=3, horizon=100).sizes == (34, 33, 33)
     assert dx.Study(ARMS, control="usual", waves=[10, 20]).horizon == 30
+
+
+def test_caps_may_count_subgroups_that_have_not_been_seen_yet():
+    study = dx.Study([0, 1], control=0, group="site", recruit=True, waves=[90] * 3, keep=[3, 1])
+    assert study.next_wave().size == study.start().next_wave().size == 90
+    assert study.staged_test(6).keep == (3, 1) and study.staged_test(2).keep == (2, 1)

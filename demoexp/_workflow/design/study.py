@@ -561,13 +561,16 @@ class Study(Shown):
                     "the same sizes as waves=."
                 )
             return cast(DropTheLosers, given)
+        subgroups = subgroups or max(len(self.subgroups), 1)
+        hypotheses = subgroups * len(self.treatments) * len(self.outcomes)
         return staged_test(
             self.arms,
             self.control,
             self.sizes or self.waves or 1,
             self.horizon,
-            keep=self.keep,
-            subgroups=subgroups or max(len(self.subgroups), 1),
+            # A column may show fewer subgroups than were planned, or none before the first wave.
+            keep=None if self.keep is None else [min(cap, hypotheses) for cap in self.keep],
+            subgroups=subgroups,
             overlap=can_overlap(self.subgroups),
             recruit=self.recruit,
             outcome_costs=[outcome.cost for outcome in self.outcomes],
