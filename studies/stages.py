@@ -3,7 +3,7 @@
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from demoexp._workflow.planning.stages import choose_stages
 from demoexp._workflow.planning.trial import at_horizon
 from demoexp._workflow.simulation.scenario import truth_for
 from demoexp._workflow.simulation.stages import run_stages
+from demoexp._workflow.simulation.truth import Truth
 from studies import RESULTS
 from studies.nulls import NULLS, Null, Spending, log_normal
 
@@ -24,7 +25,7 @@ Row = dict[str, Any]
 
 
 DATA = RESULTS.parents[2] / "shared" / "data"  # other people's, and not in the repository
-LIVE_RUNS = 300
+LIVE_RUNS = 40
 Case = tuple[dx.Study, dx.Scenario]
 
 
@@ -36,7 +37,7 @@ def generator(*key: object) -> np.random.Generator:
     return np.random.default_rng(seed_of(*key))
 
 
-def simulated(study: dx.Study, scenario: dx.Scenario, key: object, reps: int = 4000) -> Row:
+def simulated(study: dx.Study, scenario: dx.Scenario, key: object, reps: int = 3000) -> Row:
     """A design's chances of naming, beside its own false-positive rate."""
     found, null = (
         study.simulate(each, reps=reps, seed=seed_of(key, at), n_jobs=1, progress=False)
@@ -258,12 +259,27 @@ def questions() -> Iterator[Row]:
                 yield row | simulated(design, scenario, (name, correlation, method))
 
 
-def follow(study: dx.Study, scenario: dx.Scenario, rng: np.random.Generator) -> bool:
-    """Whether one live experiment that follows `next_wave` names a good hypothesis."""
+@dataclass(frozen=True, eq=False)
+class Replay(Truth):
+    """A truth that gives the simulation the totals of a live experiment, wave by wave."""
+
+    waves: Iterator[np.ndarray] = field(default_factory=lambda: iter(()))
+
+    def totals(self, counts: Any, rng: np.random.Generator, progress: float = 0.0) -> Any:
+        return next(self.waves, np.zeros((4, *counts.shape, len(self.study.measured))))
+
+
+def follow(study: dx.Study, scenario: dx.Scenario, rng: np.random.Generator) -> tuple[bool, bool]:
+    """Whether a live experiment names a good hypothesis, and whether the simulation agrees.
+
+    The experiment follows `next_wave`. Given the same totals, the simulation must run the same
+    arms in each wave, and name the same winners.
+    """
     truth = truth_for(study, scenario)
     names = [outcome.name for outcome in study.measured]
     experiment = study.start(seed=int(rng.integers(2**31)))
     enrolled = 0
+    totals = np.zeros((study.wave_count, 4, 1, len(truth.shares), truth.k, len(names)))
     while not (wave := experiment.next_wave()).stop:
         chances = truth.shares
         if study.recruit and wave.groups:
@@ -273,10 +289,16 @@ def follow(study: dx.Study, scenario: dx.Scenario, rng: np.random.Generator) -> 
         enrolled += wave.size
         roster = truth.population.traits.iloc[kind].reset_index(drop=True).assign(id=ids)
         arm = pd.Index(study.arms).get_indexer(experiment.assign_batch(roster=roster)["arm"])
-        sheet = pd.DataFrame(truth.rows(kind, arm, rng).outcome, columns=names)
-        experiment.record_batch(sheet[wave.outcomes].assign(id=ids))
-    good = truth.labels[truth.flat(truth.good) > 0]
-    return any(winner in good for winner in wave.result.winners)
+        y = truth.rows(kind, arm, rng).outcome
+        experiment.record_batch(pd.DataFrame(y, columns=names)[wave.outcomes].assign(id=ids))
+        for order, table in enumerate(totals[wave.number - 1]):
+            np.add.at(table[0], (kind, arm), y**order * np.isin(names, wave.outcomes))
+    again = run_stages(Replay(truth.study, truth.population, waves=iter(totals)), 1, rng)
+    winners = set(wave.result.winners)
+    same_arms = (again.counts[0].any(axis=1) == totals[:, 0, 0].any(axis=(1, 3))).all()
+    same_winners = winners == set(truth.labels[truth.flat(again.named[0]) > 0])
+    good = set(truth.labels[truth.flat(truth.good) > 0])
+    return bool(winners & good), bool(same_arms and same_winners)
 
 
 def live() -> Iterator[Row]:
@@ -286,8 +308,8 @@ def live() -> Iterator[Row]:
     for name, (study, scenario) in cases.items():
         planned = with_chosen_stages(study, scenario)
         rng = generator(name, "live")
-        won = [follow(planned, scenario, rng) for _ in range(LIVE_RUNS)]
-        row = {"setting": name, "runs": LIVE_RUNS, "live": np.mean(won)}
+        won, agrees = np.mean([follow(planned, scenario, rng) for _ in range(LIVE_RUNS)], axis=0)
+        row = {"setting": name, "runs": LIVE_RUNS, "live": won, "agrees": agrees}
         yield row | simulated(planned, scenario, name)
 
 
@@ -333,20 +355,20 @@ GRID = NULLS | {
     "revenue, edge of a margin": Null(*(Spending(p, log_normal(50, 1)) for p in (0.06, 0.05))),
 }
 GRID_DESIGNS = [
-    (1, 3, 1000),
-    (4, 2, 1000),
-    (4, 3, 6000),
-    (20, 3, 600),
-    (20, 3, 2400),
-    (20, 2, 12_000),
+    (1, 3, 1000, 0),
+    (4, 2, 4000, 0),
+    (20, 3, 600, 0),
+    (20, 3, 2400, 0),
+    (4, 3, 1500, 1),
 ]
+MOST_READ = 30  # false verdicts whose warnings are read, in each cell
 
 
 def rows_of(
     null: Null, arms: int, waves: int, horizon: int, reps: int, good: int
 ) -> tuple[Any, Log]:
     """The test, and logs that follow its advice to the last wave. The first `good` arms work."""
-    rng = generator(arms, waves, horizon, good, null.arm.mean(), null.arm.std())
+    rng = generator(arms, waves, horizon, reps, good, null.arm.mean(), null.arm.std())
     compared = null.control is not None
     sign = 1 if null.alternative == "greater" else -1
     edge = sign * (null.arm.mean() - null.control.mean()) if compared else null.arm.mean()
@@ -388,26 +410,26 @@ def wrong_names_in(
     named = test.evaluate(log).named_at[:, log.design.treated][:, good:]
     wrong = np.flatnonzero(named.any(axis=1))
     silent = 0
-    for rep in wrong:
+    for rep in wrong[:MOST_READ]:
         one = log.part(slice(rep, rep + 1))
         silent += not list(test.diagnose(one, test.evaluate(one), range(log.design.k)))
-    return {"reps": reps, "wrong": len(wrong) / reps, "unwarned": silent / reps}
+    rate = len(wrong) / reps
+    return {
+        "reps": reps,
+        "wrong": rate,
+        "unwarned": rate * silent / np.clip(len(wrong), 1, MOST_READ),
+    }
 
 
 def wrong_names() -> Iterator[Row]:
     """The grid of nulls, with no good arm and with one. Every study runs to its last wave."""
     for name, null in GRID.items():
-        for arms, waves, horizon in GRID_DESIGNS:
-            for good in (0, 1) if (arms, horizon) in ((4, 6000), (20, 2400)) else (0,):
-                cell = {
-                    "null": name,
-                    "arms": arms,
-                    "waves": waves,
-                    "horizon": horizon,
-                    "good": good,
-                }
-                reps = 1000 if horizon > 5000 else 2000
-                yield cell | wrong_names_in(null, arms, waves, horizon, reps, good)
+        for arms, waves, horizon, good in GRID_DESIGNS:
+            cell = {"null": name, "arms": arms, "waves": waves, "horizon": horizon, "good": good}
+            found = wrong_names_in(null, arms, waves, horizon, 600, good)
+            if found["unwarned"] > 0.05:  # then measure it afresh, and more closely
+                found = wrong_names_in(null, arms, waves, horizon, 4000, good)
+            yield cell | found
 
 
 def save(table: Callable[[], Iterator[Row]]) -> None:

@@ -7,7 +7,7 @@ __all__ = ['FEWEST_UNITS', 'UNITS_FOR_SKEW', 'MOST_WAVES', 'LEAST_WEIGHT', 'NO_F
            'StagedEvidence', 'staged_evidence', 'small_wave_warning', 'make_rules', 'DropTheLosers']
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #98959ebd
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -20,7 +20,6 @@ from ..core.errors import InputError, check_count, check_number
 from ..core.logs import Design, Log
 from ..core.streams import Bools, Floats, Ints, ratio
 from ..estimation.shrinkage import shrunk
-from ..multiplicity.boundaries import bisect
 from ..scores.rare_events import Shape
 from ..scores.skew import skewness
 from ..stages.killed_walk import SHAPE, adjusted_pvalues
@@ -58,12 +57,37 @@ def after_wave(
     harm = np.stack([absent if sums is None else wave_z(sums.negated) for sums in guardrails])
     return advance(before, taking_part, z, guard[:, :, None], harm[:, :, None])
 
-# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #5e427a75
+# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #b9dfd5c7
 _FURTHEST = (
     20  # a guard: a bound further than this many of a unit's sds from the effect is infinite
 )
 
+_LOWEST_HEIGHT = 1e6  # a guard: keeps the height of an arm that took no part finite
+_HALVINGS = 7  # numerical, with the next: then the height is almost straight between the two ends
+_SECANTS = 3
 
+
+def _last_crossing(height: Callable[[Floats], Floats], reach: Floats) -> Floats:
+    """Where a falling `height` reaches 0: above 0 if it crosses at 0, and -inf if out of reach."""
+    at_zero = height(np.zeros(reach.shape))
+    crossed = at_zero >= 0
+    low = np.where(crossed, 0.0, -reach)
+    high = low + reach
+    at_low = np.where(crossed, at_zero, np.nan)
+    at_high = np.where(crossed, np.nan, at_zero)
+
+    def on_the_line() -> Floats:
+        return low + (high - low) * ratio(at_low, at_low - at_high, 0.5)
+
+    for step in range(_HALVINGS + _SECANTS):
+        middle = (low + high) / 2 if step < _HALVINGS else on_the_line()
+        found = height(middle)
+        low, at_low = np.where(found >= 0, [middle, found], [low, at_low])
+        high, at_high = np.where(found >= 0, [high, at_high], [middle, found])
+    bound = np.where(np.isnan(at_low), -np.inf, on_the_line())
+    return np.where(crossed, np.maximum(bound, np.finfo(float).tiny), bound)
+
+# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #5e427a75
 @dataclass(frozen=True, eq=False)
 class OutcomeEffects:
     """One outcome's effects, in arrays of shape (replications, subgroups, arms)."""
@@ -88,15 +112,16 @@ class OutcomeEffects:
     def plain(self) -> Floats:
         return self.pooled[1]
 
-    def crosses(self, shift: Floats) -> Bools:
-        """Whether each walk crosses, with `shift` added to its margin."""
+    def excess_height(self, shift: Floats) -> Floats:
+        """How far each walk gets above the boundary, with `shift` added to its margin."""
         rules = self.rules
         score = np.zeros(shift.shape)
-        crossed = np.zeros(shift.shape, dtype=bool)
+        peak = np.full(shift.shape, -_LOWEST_HEIGHT)
         for w, (sums, took_part) in enumerate(zip(self.waves, self.took_part, strict=True)):
             score += np.where(took_part, np.sqrt(rules.weights[w]) * wave_z(sums, shift), 0.0)
-            crossed |= took_part & (score * rules.tau[w] ** (rules.shape - 0.5) >= rules.height)
-        return crossed
+            height = score * rules.tau[w] ** (rules.shape - 0.5)
+            peak = np.where(took_part, np.maximum(peak, height), peak)
+        return peak - rules.height
 
     def least_possible(self) -> Floats:
         """The lowest effect that the outcome's bounds allow."""
@@ -111,11 +136,7 @@ class OutcomeEffects:
         reach = np.abs(np.nan_to_num(effect)) + _FURTHEST * error * np.sqrt(information)
         least = self.least_possible()
         reach = np.where(np.isfinite(least), np.maximum(reach, np.abs(least)), reach)
-        crossed = self.crosses(np.zeros(reach.shape))
-        start = np.where(crossed, 0.0, -reach)
-        bound = bisect(self.crosses, start, start + reach, steps=26)
-        bound = np.where(crossed, np.maximum(bound, np.finfo(float).tiny), bound)
-        return np.asarray(np.maximum(np.where(bound > start, bound, -np.inf), least))
+        return np.asarray(np.maximum(_last_crossing(self.excess_height, reach), least))
 
     @cached_property
     def upper(self) -> Floats:
