@@ -487,6 +487,7 @@ def test_the_policy_is_not_fooled_by_a_baseline(cluster, alternative):
 DAMAGE = {
     "a lost plus": ("+2547000{:05}".format, "2547000{:05}".format),
     "a 16th digit": ("40001234123{:04}7".format, "40001234123{:04}0".format),
+    "an accent": ("Zoë {}".format, "Zo? {}".format),
     "thousands": ("1{:03}".format, "1,{:03}".format),
     "a closing zero": ("{}.10".format, "{}.1".format),
     "a date": (
@@ -580,11 +581,16 @@ def test_a_sheet_of_other_people_is_refused_and_mended_names_are_not():
         assert exp.record_batch(sheet) == 30
 
 
-def test_an_id_that_lost_its_closing_zero_gives_its_outcome_to_nobody_else():
+@pytest.mark.parametrize(
+    ("other", "meant"),
+    [("7.1", "7.10"), ("254", "+254"), ("4000123412340010", "4000123412340017")],
+)
+def test_an_id_that_became_another_s_does_not_give_them_its_outcome(other, meant):
     exp = create()
-    exp.assign_batch(roster=named(["7.1", "7.10", "7.2"], range(3)))
-    pytest.raises(dx.InputError, exp.record_batch, pd.DataFrame({"id": [7.1], "outcome": 5}))
-    assert exp.record_batch(pd.DataFrame({"id": ["7.1"], "outcome": 5})) == 1
+    exp.assign_batch(roster=named([other, meant], range(2)))
+    sheet = pd.DataFrame({"id": pd.to_numeric([other]), "outcome": 5})
+    pytest.raises(dx.InputError, exp.record_batch, sheet).match("could also be")
+    assert exp.record_batch(sheet.assign(name="Person 0")) == 1
 
 
 @pytest.mark.parametrize(("labels", "meant"), [(["11", "12"], [11, 12]), (["Ann", "Bo"], [1, 2])])
@@ -606,6 +612,8 @@ def test_a_restored_backup_does_not_draw_a_wave_again(tmp_path):
     pytest.raises(dx.InputError, restored.assign_batch, roster=sheet).match("recover")
     pytest.raises(dx.InputError, restored.record_batch, sheet.assign(outcome=1)).match("recover")
     assert len(restored.log()) == 30
+    with pytest.warns(UserWarning, match="'treatment' holds this experiment's arms"):
+        restored.assign_batch(roster=sheet.rename(columns={"arm": "treatment"}))
 
 
 def test_a_measurement_that_was_not_sent_is_mentioned():

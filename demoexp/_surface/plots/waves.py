@@ -243,7 +243,7 @@ def _headline(course: Course, letters: int) -> str:
     if winners:
         return f"Of {started}, {len(winners):,} were shown to work"
     if running := sum(path.fate == "kept" for path in course.paths):
-        return f"After wave {course.closed}, {running:,} of {started} still in the running"
+        return f"Of {started}, {running:,} still in the running after wave {course.closed}"
     return f"Of {started}, none was shown to work"
 
 

@@ -129,7 +129,7 @@ class Effects:
         rows = self.rows.assign(label=list(self.rows.index), start=lines["start"], end=lines["end"])
         return sorted(rows.to_dict("records"), key=lambda row: not row["winner"])
 
-
+# %% ../../../nbs/surface/report/07_answer.ipynb #38c0e02f
 def effects_of(result: Result) -> list[Effects]:
     """The effects on each outcome, starting with those that have winners."""
     controls = by_outcome(result, result.arms[result.setting.signs == 0])
@@ -235,7 +235,7 @@ opened.</summary>
 """
 EFFECTS = _DRAWING + _TABLE
 
-
+# %% ../../../nbs/surface/report/07_answer.ipynb #bd54208e
 @dataclass(frozen=True)
 class Cells:
     """How the table's columns are written. `heading` is that of the estimates."""

@@ -112,7 +112,7 @@ def agree(first: object, second: object) -> bool:
 
 # %% ../../../nbs/workflow/live/07_identity.ipynb #8ec01e0f
 def images(id: object) -> set[Hashable]:
-    """The numbers and dates that a spreadsheet may make of an id."""
+    """What a spreadsheet may make of an id."""
     text = _text(id)
     found: set[Hashable] = set()
     for value in _values(text) or _values(re.sub(r"[ ()]", "", text)):
@@ -120,6 +120,10 @@ def images(id: object) -> set[Hashable]:
             found.add(Context(SPREADSHEET_DIGITS, rounding).plus(value))
     if not _is_date(text) and (parts := _date_parts(text)):
         found.add(tuple(sorted(part % 100 for part in parts)))
+    if clock := re.fullmatch(r"([0-9]{1,2}):([0-9]{1,2})(?::([0-9]{1,2}))?", text):
+        found.add(":".join(f"{int(part):02}" for part in clock.groups("0")))
+    if not text.isascii():
+        found |= {text, re.sub(r"[^\0-\x7f]", "?", text)}
     return found
 
 
@@ -136,6 +140,10 @@ def shown(id: object) -> set[Hashable]:
     found: set[Hashable] = set()
     if not re.match(r"\+|0[0-9]|[0-9]+\.[0-9]?0$", text) or text.endswith((".0", ".00")):
         found.update(_values(text))
+    if re.fullmatch(r"[0-9]{1,2}:[0-9]{2}(:[0-9]{2})?", text):
+        found.add(f"{text}:00".zfill(8) if text.count(":") == 1 else text.zfill(8))
+    elif not text.isascii() or "?" in text:
+        found.add(text.replace("\ufffd", "?"))
     date = _as_day(text) if len(text) == 5 and text.isdigit() else text
     if date and _is_date(date):
         parts = _date_parts(date)
@@ -150,6 +158,7 @@ def shown(id: object) -> set[Hashable]:
 
 # %% ../../../nbs/workflow/live/07_identity.ipynb #df9d49de
 PERSONAL = 0.2  # the largest chance of a coincidence at which cells count as evidence; a choice
+_CODE = 10**7  # numbers as long as this are taken for telephone or account numbers
 Cells = Mapping[str, Any]
 
 
@@ -170,6 +179,16 @@ def _chance_of_combination(columns: Sequence[Sequence[str]]) -> float:
     return max(len(set(rows)) / combinations, _chance_of_repeat(rows))
 
 
+def _chances(columns: Mapping[str, Sequence[str]]) -> dict[tuple[str, ...], float]:
+    """The chance of a coincidence in each column and, if none is personal, in all together."""
+    chances: dict[tuple[str, ...], float] = {}
+    for name, column in columns.items():
+        chances[name,] = _chance_of_repeat(column)
+    if len(columns) > 1 and min(chances.values()) > PERSONAL:
+        chances[tuple(columns)] = _chance_of_combination(list(columns.values()))
+    return chances
+
+
 def counts_rows(cells: Sequence[object]) -> bool:
     """Whether a column holds consecutive numbers, in order."""
     gists = [gist(cell).lower() for cell in cells]
@@ -178,9 +197,6 @@ def counts_rows(cells: Sequence[object]) -> bool:
     return bool((np.diff(np.array(gists, dtype=float)) == 1).all())
 
 # %% ../../../nbs/workflow/live/07_identity.ipynb #29429782
-_CODE = 10**7  # numbers as long as this are taken for telephone or account numbers
-
-
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Some `rows` and some `known` units, and the chance of a coincidence in personal columns."""
@@ -209,11 +225,7 @@ class Comparison:
                 gists[name] = column
         gists = {name: gists[name] for name in rows[0] if name in gists}
         own = [name for name in gists if name not in shared]
-        chances: dict[tuple[str, ...], float] = {
-            (name,): _chance_of_repeat(gists[name]) for name in own
-        }
-        if len(own) > 1 and min(chances.values()) > PERSONAL:
-            chances[tuple(own)] = _chance_of_combination([gists[name] for name in own])
+        chances = _chances({name: gists[name] for name in own})
         personal = {}
         holders = {}
         for names, chance in chances.items():
@@ -235,7 +247,10 @@ class Comparison:
     def differing(self, row: int, unit: int) -> list[str]:
         """The columns in which a row contradicts a known unit."""
         cells = self.rows[row]
-        return [x for x in self.compared(row, unit) if not agree(cells[x], self.known[unit][x])]
+        known = self.known[unit]
+        changed = [x for x in self.columns if str(cells[x]) != str(known.get(x))]
+        filled = [x for x in changed if gist(cells[x]) and gist(known.get(x))]
+        return [name for name in filled if not agree(cells[name], known[name])]
 
     def described(self, row: int) -> tuple[int, float] | None:
         """The known unit whom a row describes, and the chance that this is a coincidence."""
@@ -336,7 +351,11 @@ def other_people(comparison: Comparison, units: Mapping[int, int]) -> list[int]:
         )
     ]
     moved = [row for row in doubtful if comparison.described(row)]
+    for row in changed:
+        differing = comparison.differing(row, units[row])
+        if row not in moved and sum((name,) in comparison.personal for name in differing) > 1:
+            moved.append(row)
     allowed = MENDED if comparison.personal else 4 * MENDED  # common values change more often
     if len(changed) > max(1, math.floor(allowed * len(units))):
         return sorted({*changed, *moved})
-    return moved
+    return sorted(moved)

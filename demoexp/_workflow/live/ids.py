@@ -6,6 +6,7 @@
 __all__ = ['Id', 'as_id', 'likeness', 'spelling', 'unguard', 'read_ids', 'as_column']
 
 # %% ../../../nbs/workflow/live/06_ids.ipynb #d0ef7ed2
+import datetime
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -60,6 +61,10 @@ def as_id(value: object) -> Id:
         if abs(number := float(value)) > _EXACT_FLOAT:
             raise _refuse_rounded(number)
         return int(number) if number.is_integer() else number
+    elif isinstance(value, datetime.date | datetime.time) and value == value:
+        raise InputError(
+            f"The id {value} is a date or a time, as a spreadsheet makes of 1-2. Keep ids as text."
+        )
     raise InputError(f"An id must be a line of text or a number, not {value!r:.60}.")
 
 # %% ../../../nbs/workflow/live/06_ids.ipynb #5b79a338

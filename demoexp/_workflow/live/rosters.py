@@ -31,6 +31,7 @@ from demoexp._workflow.live.identity import (
     Comparison,
     agree,
     beyond_coincidence,
+    gist,
     images,
     other_people,
     repeated_list,
@@ -414,6 +415,21 @@ def stated_arms(table: Table, protocol: Protocol) -> dict[int, int | None]:
     return found
 
 
+def _note_other_arms(protocol: Protocol, roster: Roster) -> None:
+    """Point out a column that holds exactly the arms, if their labels are words."""
+    arms = {gist(arm) for arm in protocol.arms}
+    if len(arms) < 2 or any(len(str(arm)) < 3 or str(arm).isdigit() for arm in protocol.arms):
+        return
+    for name, cells in roster.carried.items():
+        first = cells.head(_FIRST_LOOK).dropna()
+        if name not in protocol.traits and {gist(cell) for cell in first} - {""} == arms:
+            roster.table.note(
+                f"Column {name!r} holds this experiment's arms, but the units were drawn afresh. "
+                "If they were given those arms before, do not use this wave: go back to a backup, "
+                "call the column 'arm', and use recover(sheet)."
+            )
+
+
 def _check_stated_arms(
     ledger: Ledger, table: Table, known: dict[int, Entry], recovering: bool
 ) -> None:
@@ -570,6 +586,8 @@ def _admit(
         where = f"See {table.where(rows)}. " if rows else ""
         cause = str(error).replace("Nobody was assigned. ", "")
         raise InputError(f"Nobody was assigned. {where}{cause}") from None
+    if new and not recovering:
+        _note_other_arms(ledger.protocol, roster)
     if new and roster.id_column is not None:
         ledger.settle("id column", roster.id_column)
     return roster.ids or list(numbers), [arms[at] for at in range(len(people))]

@@ -33,7 +33,7 @@ from demoexp._workflow.live.rosters import (
     stated_arms,
 )
 from .storage import as_path, check_not_database
-from ..output.files import stata_name, write_table
+from ..output.files import SPREADSHEET_DIGITS, stata_name, write_table
 from ..reading.amounts import cell_number, parse_numbers
 from ..reading.codes import NaValues, doubt_of_gaps, parse_measure
 from ..reading.files import check_names, read_table
@@ -276,6 +276,14 @@ def _check_id_column(ledger: Ledger, sheet: Sheet, entries: Sequence[Entry]) -> 
         )
 
 # %% ../../../nbs/workflow/live/19_sheets.ipynb #1ffb2915
+def _before_a_spreadsheet(id: str) -> list[str]:
+    """How a number may have been written. Leading zeros need no list: ids are looked up without."""
+    if len(id) == SPREADSHEET_DIGITS + 1 and id.isdigit():
+        return [f"{sign}{id[:-1]}{digit}" for sign in ("", "+") for digit in range(10)]
+    padded = [f"{id}0", f"{id}00"] if "." in id else [f"{id}.00"]
+    return [id, f"+{id}", *padded]
+
+
 def _twins(ledger: Ledger, sheet: Sheet) -> dict[int, list[Entry]]:
     """For each row, the units that are not on the sheet and whose ids could have become its own."""
     written = [str(id) for id in sheet.ids]
@@ -285,8 +293,7 @@ def _twins(ledger: Ledger, sheet: Sheet) -> dict[int, list[Entry]]:
     spellings = []
     for row, id in enumerate(written):
         if images(id):
-            padded = [f"{id}0", f"{id}00"] if "." in id else [f"{id}.00"]
-            spellings += [(row, spelling) for spelling in (id, f"+{id}", *padded)]
+            spellings += [(row, spelling) for spelling in _before_a_spreadsheet(id)]
     twins: dict[int, list[Entry]] = {}
     listed = set(written)
     for at in ledger.familiar([spelling for _, spelling in spellings]):
