@@ -26,19 +26,24 @@ from demoexp._workflow.live.assignment import (
     enrol,
     recover,
 )
-from demoexp._workflow.live.identity import (
+from demoexp._workflow.live.ids import (
     Cells,
     Comparison,
+    Id,
     agree,
+    as_id,
     beyond_coincidence,
     gist,
     images,
+    likeness,
     other_people,
+    read_ids,
     repeated_list,
     shown,
+    spelling,
+    unguard,
     without_counters,
 )
-from .ids import Id, as_id, likeness, read_ids, spelling, unguard
 from .ledger import Entry, Ledger
 from .protocol import LOG_COLUMNS, Protocol
 from ..output.display import plain

@@ -20,8 +20,7 @@ import pandas as pd
 from ..._method.core.errors import InputError, check_choice, listing, suggestion
 from ..._method.core.streams import Floats
 from ..design.hypothesis import arm_index
-from .identity import counts_rows, images, shown
-from .ids import Id, as_column, likeness, read_ids
+from .ids import Id, as_column, counts_rows, images, likeness, read_ids, shown
 from .ledger import Entry, Ledger, as_labels
 from .protocol import LOG_COLUMNS, WAVE_COLUMNS
 from demoexp._workflow.live.rosters import (
