@@ -51,8 +51,9 @@ def design_notes(records: Records, design: Design) -> Iterator[str]:
         )
     elif records.summarised or any(sd is not None for sd in records.sd.values()):
         yield (
-            "Totals do not show outliers or the whole of an outcome's skew, so a row for each "
-            "unit would give slightly different p-values and bounds."
+            "Totals hide an amount's skew. To be cautious it was given a long tail, away from its "
+            "bounds or, if it seemed to have one sign, from zero. If it can have either sign, say "
+            "so with a negative lower bound."
         )
 
 # %% ../../../nbs/workflow/diagnostics/40_design.ipynb #33c398d9

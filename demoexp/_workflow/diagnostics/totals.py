@@ -59,6 +59,7 @@ def _log_ratio(totals: Totals, later: Ints, day: Ints) -> float:
 
 # %% ../../../nbs/workflow/diagnostics/25_totals.ipynb #ccce5b06
 _STRONG = 3.0
+_UNEVEN = 1.6  # the largest step in the counts, over the smallest
 
 
 def running_findings(records: Records) -> Iterator[Finding]:
@@ -79,8 +80,9 @@ def running_findings(records: Records) -> Iterator[Finding]:
     evidence = sum(_log_ratio(each, later, day) for each in outcomes)
     added = sums(day, n[later] - n[later - 1])[np.unique(day)]
     start = n[np.setdiff1d(later - 1, later)].sum()
-    steady = added.sum() >= start and added.max() <= 2 * min(added.min(), start)
-    if evidence > (-_STRONG if steady else _STRONG):
+    steady = added.sum() >= start and added.max() <= _UNEVEN * min(added.min(), start)
+    none_dropped = np.count_nonzero(time == time.max()) == len(np.unique(series))
+    if evidence > (-_STRONG if steady and none_dropped else _STRONG):
         needs = "" if records.batch is not None else " with time="
         yield Finding(
             "running-totals",

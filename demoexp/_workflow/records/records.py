@@ -79,6 +79,15 @@ class Rows:
         given = self.size if self.count is None else self.count
         return np.ones(len(self.arm)) if given is None else given
 
+    def of_subgroup(self, name: Hashable) -> Self:
+        """The rows of a named subgroup."""
+        return self.take(self.members[name])
+
+    def complete_cases(self) -> Self:
+        """The same rows, of which one that lacks any outcome lacks them all."""
+        outcomes = {name: np.where(self.observed, y, np.nan) for name, y in self.outcomes.items()}
+        return replace(self, outcomes=outcomes, waiting={})
+
     def unmeasured(self, name: Hashable) -> Bools:
         """Which rows lack the outcome `name` because their arm had stopped measuring it."""
         if self.batch is None:
@@ -132,15 +141,6 @@ class Records(Rows):
         row, values, count = matching_units(totals, limits)
         made_up = totals.sd is not None
         return replace(single.take(row), outcomes={name: values}, count=count, summarised=made_up)
-
-    def of_subgroup(self, name: Hashable) -> "Records":
-        """The rows of a named subgroup."""
-        return self.take(self.members[name])
-
-    def complete_cases(self) -> "Records":
-        """The same rows, of which one that lacks any outcome lacks them all."""
-        outcomes = {name: np.where(self.observed, y, np.nan) for name, y in self.outcomes.items()}
-        return replace(self, outcomes=outcomes, waiting={})
 
     def expanded(self) -> "Records":
         """One row for each unit, in place of the counts that `of_outcome` gives."""

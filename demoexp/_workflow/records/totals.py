@@ -11,6 +11,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._method.core.errors import InputError
 from ..._method.core.streams import Bools, Floats, Ints, ratio
@@ -160,6 +161,8 @@ def increments(table: Table, outcome: Hashable, running: Totals, before: Ints) -
 # %% ../../../nbs/workflow/records/05_totals.ipynb #5bb3b4d4
 _ROUNDED_MEAN = 1.25
 _NEARLY_ALL = 0.9
+_FEWEST_ROWS = 4
+_STEADY = 0.005
 
 
 def within(totals: Totals, limits: Bounds, slack: float = _ROUNDED_MEAN) -> Bools:
@@ -174,8 +177,23 @@ def within(totals: Totals, limits: Bounds, slack: float = _ROUNDED_MEAN) -> Bool
     )
 
 
+def _too_steady(totals: Totals) -> bool:
+    """Whether the rows' sds agree more closely than rare events would let them."""
+    known = np.isfinite(totals.mean)
+    if totals.sd is None or known.sum() < _FEWEST_ROWS or not totals.sd[known].all():
+        return False
+    n, mean, sd = totals.n[known], np.abs(totals.mean[known]), totals.sd[known]
+    if not 0 < 2 * (share := n @ mean / (n @ sd)) < 1:
+        return False
+    deviation = np.log(sd) - np.average(np.log(sd), weights=n)
+    statistic = 4 * n @ deviation**2 / (1 / share - share) ** 2
+    return bool(special.chdtr(len(n) - 1, statistic) < _STEADY)
+
+
 def apparent_limits(totals: Totals) -> Bounds:
     """Zero as a limit, if the outcome seems to have one sign."""
+    if _too_steady(totals):
+        return None
     known = np.count_nonzero(np.isfinite(totals.mean))
     for limits in ((0.0, np.inf), (-np.inf, 0.0)):
         if within(totals, limits).sum() >= _NEARLY_ALL * known:
