@@ -25,7 +25,7 @@ Row = dict[str, Any]
 
 
 DATA = RESULTS.parents[2] / "shared" / "data"  # other people's, and not in the repository
-LIVE_RUNS = 40
+LIVE_RUNS = 25
 Case = tuple[dx.Study, dx.Scenario]
 
 
@@ -134,6 +134,9 @@ def power() -> Iterator[Row]:
     tuned = tuning_cases()
     for name, (study, scenario) in (tuned | fresh_cases()).items():
         designs = {("one look", 1): replace(study, waves=1)}
+        designs["one look, larger control", 1] = replace(
+            study, waves=1, test=dx.tests.DropTheLosers()
+        )
         adaptive = "sn-moss" if study.control is None else "randomized"
         for waves in (2, 3):
             staged = replace(study, waves=waves)

@@ -190,6 +190,7 @@ def test_the_test_survives_json():
         {"keep": [0, 0]},
         {"weights": [0.5, 0.5, 0.5]},
         {"sizes": 3},
+        {"sizes": [], "keep": []},
         {"floors": [float("nan"), 0]},
         {"shape": 2},
     ],

@@ -157,19 +157,23 @@ class Standing:
     @cached_property
     def kept(self) -> Bools:
         """Those advised for the next wave; if all is hopeless, the best, should the team go on."""
-        rules = self.rules
-        if self.wave in (0, len(rules.sizes)):
-            return self.still_in & (self.wave == 0)
-        cap = rules.caps[self.wave]
-        hopeless = ~self.hopeful.any(axis=(1, 2, 3), keepdims=True)
-        chosen = best_of(self.hopeful | (self.still_in & hopeless), cap, self.merit)
-        arms = chosen.any(axis=(1, 2), keepdims=True)
-        enrolled = chosen.any(axis=(1, 3), keepdims=True) | (not rules.recruit)
-        measured = chosen.any(axis=(2, 3), keepdims=True) | np.reshape(rules.free, (-1, 1, 1))
-        anyway = self.still_in & arms & enrolled & measured
-        if (anyway == chosen).all():
-            return chosen
-        return best_of(anyway, cap, chosen, self.merit)
+        return _advised(self)
+
+# %% ../../../nbs/method/stages/10_selection.ipynb #5c0d251b
+def _advised(standing: Standing) -> Bools:
+    rules = standing.rules
+    if standing.wave in (0, len(rules.sizes)):
+        return standing.still_in & (standing.wave == 0)
+    cap = rules.caps[standing.wave]
+    hopeless = ~standing.hopeful.any(axis=(1, 2, 3), keepdims=True)
+    chosen = best_of(standing.hopeful | (standing.still_in & hopeless), cap, standing.merit)
+    arms = chosen.any(axis=(1, 2), keepdims=True)
+    enrolled = chosen.any(axis=(1, 3), keepdims=True) | (not rules.recruit)
+    measured = chosen.any(axis=(2, 3), keepdims=True) | np.reshape(rules.free, (-1, 1, 1))
+    anyway = standing.still_in & arms & enrolled & measured
+    if (anyway == chosen).all():
+        return chosen
+    return best_of(anyway, cap, chosen, standing.merit)
 
 # %% ../../../nbs/method/stages/10_selection.ipynb #c9fdfa73
 def advance(

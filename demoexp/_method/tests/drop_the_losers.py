@@ -121,7 +121,7 @@ class OutcomeEffects:
             score += np.where(took_part, np.sqrt(rules.weights[w]) * wave_z(sums, shift), 0.0)
             height = score * rules.tau[w] ** (rules.shape - 0.5)
             peak = np.where(took_part, np.maximum(peak, height), peak)
-        return peak - rules.height
+        return np.asarray(peak - rules.height)
 
     def least_possible(self) -> Floats:
         """The lowest effect that the outcome's bounds allow."""
@@ -249,7 +249,7 @@ class StagedEvidence(Evidence):
         """The advice for the next wave."""
         return self.history.next_wave()
 
-
+# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #cacc25cd
 def staged_evidence(history: History, looks: Ints) -> StagedEvidence:
     """The evidence in `history`, whose waves end at the rows `looks`."""
     waves = history.standings[1:]
@@ -345,6 +345,18 @@ def _skewed_first_wave(history: History) -> Iterator[str]:
             )
             return
 
+# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #ab09e982
+def _doubts(log: Log, evidence: StagedEvidence, labels: Labels) -> Iterator[str]:
+    history = evidence.history
+    yield from _small_waves(history)
+    yield from _skewed_first_wave(history)
+    if log in history.logs:
+        at = history.logs.index(log)
+        named = evidence.named_at.reshape(len(history.logs), -1)[at] > 0
+        lasted = ~np.isnan(evidence.z[0, -1].reshape(len(history.logs), -1)[at])
+        yield from held_back_by_events(log, labels, lasted & ~named)
+        yield from unseen_tail(log, labels, named)
+
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #3a5bdfe8
 MOST_WAVES = 20  # a guard, with the next: the recursion's nodes must resolve each step
 LEAST_WEIGHT = 0.01
@@ -372,6 +384,8 @@ def _settle(test: "DropTheLosers") -> None:
 
 
 def _check_waves(test: "DropTheLosers") -> None:
+    if not test.sizes:
+        raise InputError("keep, weights and floors belong to particular waves. Give sizes= too.")
     waves = check_count("The number of waves", len(test.sizes), 1, MOST_WAVES)
     for name, wanted in (("keep", waves - 1), ("weights", waves), ("floors", waves - 1)):
         given = len(getattr(test, name))
@@ -456,8 +470,8 @@ def _judge(
 class DropTheLosers(Test):
     """``"drop-the-losers"``: keeps fewer hypotheses in each wave, and names those that work.
 
-    A `Study` with two to six waves builds this test. Pass one yourself only to set its weights,
-    floors or shape.
+    A `Study` with two to six waves builds this test. Give it one with only a `shape`, and it
+    chooses the rest as usual. Give it one with `sizes`, and it uses that as it stands.
 
     Parameters
     ----------
@@ -528,7 +542,7 @@ class DropTheLosers(Test):
 
     def __post_init__(self) -> None:
         _settle(self)
-        if self.sizes or self.keep:
+        if self.sizes or self.keep or self.weights or self.floors:
             _check_waves(self)
 
     @property
@@ -555,14 +569,5 @@ class DropTheLosers(Test):
         return log.design.control is not None
 
     def diagnose(self, log: Log, evidence: Evidence, labels: Labels) -> Iterator[str]:
-        if not isinstance(evidence, StagedEvidence):
-            return
-        history = evidence.history
-        yield from _small_waves(history)
-        yield from _skewed_first_wave(history)
-        if log in history.logs:
-            at = history.logs.index(log)
-            named = evidence.named_at.reshape(len(history.logs), -1)[at] > 0
-            lasted = ~np.isnan(evidence.z[0, -1].reshape(len(history.logs), -1)[at])
-            yield from held_back_by_events(log, labels, lasted & ~named)
-            yield from unseen_tail(log, labels, named)
+        if isinstance(evidence, StagedEvidence):
+            yield from _doubts(log, evidence, labels)
