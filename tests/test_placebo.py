@@ -6,6 +6,7 @@ import pytest
 import demoexp as dx
 
 LIMITS = {
+    "winner": 0.065,
     "pooled-predictable": 0.065,
     "pooled-sequential": 0.065,
     "max-log": 0.065,

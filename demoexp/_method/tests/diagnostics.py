@@ -243,9 +243,9 @@ def unseen_tail(
         controls = arms.take(design.control)
         share = credit(arms, controls)[0]
         only_noise = np.zeros(design.k, bool)
-        skewed_side |= (
-            _lopsided(controls, arms) | _lopsided(arms.mirrored(), controls.mirrored())
-        )[0]
+        leading = arms.n >= arms.n[:, design.treated].mean()  # small arms look skewed by chance
+        skewed_arm = leading & _lopsided(arms.mirrored(), controls.mirrored())
+        skewed_side |= (_lopsided(controls, arms) | skewed_arm)[0]
     few = only_noise | (share < (_LOW_CREDIT if discounts else 1))
     if (doubted := winners & (z > 0) & (few | (skewed_side & (z < _BEYOND_TAILS)))).any():
         cure = "Collect more units" if discounts else "Use 'winner', which allows for few events"
