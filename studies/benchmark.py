@@ -109,15 +109,10 @@ def throughput() -> Rows:
             arm = bandit.predict()
             bandit.partial_fit([arm], [rng.normal(means[arm])])
 
-    def waves() -> None:
-        design = {"horizon": 100_000, "waves": 10, "policy": "randomized", "tests": "winner"}
-        dx.simulate(online(), **design, reps=200, progress=False)
-
-    pulls = {"mabwiser": HORIZON, "demoexp, randomized with winner in ten waves": 200 * 100_000}
+    pulls = {"mabwiser": HORIZON}
     tasks = {
         "demoexp": ours,
         "demoexp, default policy and test": partial(ours, policy="sn-moss", tests=None),
-        "demoexp, randomized with winner in ten waves": waves,
         "xbandits": lambda: xbandits(rewards()),
         "xbandits, rewards drawn beforehand": partial(xbandits, rewards()),
         "mabwiser": mabwiser,
@@ -292,16 +287,14 @@ def waiting() -> Rows:
 
 
 def ratios(planned: dict[str, float], speed: dict[str, float]) -> dict[str, float]:
-    """The four figures that are compared from one machine to another."""
+    """The figures that are compared from one machine to another."""
     found = {
         f"the {name} plan's time, in cash-transfer plans": planned[f"{key}|seconds"]
         / planned["cash transfers|seconds"]
         for name, key in (("online", "online"), ("five-million", "millions"))
     }
-    for name in ("randomized with winner in ten waves", "default policy and test"):
-        found[f"pulls a second over xbandits': {name}"] = (
-            speed[f"demoexp, {name}"] / speed["xbandits"]
-        )
+    default = speed["demoexp, default policy and test"]
+    found["pulls a second over xbandits': default policy and test"] = default / speed["xbandits"]
     return {name: round(value, 2) for name, value in found.items()}
 
 

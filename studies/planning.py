@@ -161,9 +161,8 @@ class ByTable:
         return self.advice
 
     def assign_batch(self, roster: pd.DataFrame) -> pd.DataFrame:
-        unit = pd.factorize(roster[self.study.cluster[0] if self.study.cluster else "id"])[0]
-        arms = deal(self.advice.shares.to_numpy()[None], unit.max() + 1, self.rng)[0]
-        self.waves.append(roster.assign(arm=arms[unit], wave=len(self.waves)))
+        arms = deal(self.advice.shares.to_numpy()[None], len(roster), self.rng)[0]
+        self.waves.append(roster.assign(arm=arms, wave=len(self.waves)))
         return self.waves[-1]
 
     def record_batch(self, sheet: pd.DataFrame, blank: str) -> None:
@@ -191,7 +190,6 @@ def live_grid() -> dict[str, tuple[dx.Study, dx.Scenario, float]]:
     guardrail = dx.Outcome("left", alternative="less", threshold=-0.12)
     guarded = four | {"outcome": dx.Outcome("y", lift=0.05), "guardrails": [guardrail]}
     harms = {"y": S.normal([10, 12.2, 12.5, 10], 4), "left": S.bernoulli([0.1, 0.1, 0.3, 0.1])}
-    villages = S.normal([0, 0.35, 0.1, 0]).with_clusters(8, 0.2, cv=0.4).with_baseline(0.4)
     return {
         "eight arms, a fifth lost": (
             dx.Study(range(9), control=0, waves=3),
@@ -209,17 +207,9 @@ def live_grid() -> dict[str, tuple[dx.Study, dx.Scenario, float]]:
             people,
             0,
         ),
-        "the same, taking whoever comes": (dx.Study(**whole, waves=2), people, 0),
-        "the same, in one look": (dx.Study(**whole, waves=1), people, 0),
         "a lift and a guardrail, two waves": (
             dx.Study(**guarded, waves=2),
             S.joint(harms, -0.3),
-            0,
-        ),
-        "the same, in seven waves": (dx.Study(**guarded, waves=7), S.joint(harms, -0.3), 0),
-        "villages with a baseline": (
-            dx.Study(**four, cluster="village", covariates="before", waves=2),
-            villages,
             0,
         ),
     }
@@ -229,7 +219,7 @@ def follow(exp: Any, truth: Truth, attrition: float, rng: np.random.Generator) -
     """Whether an experiment that follows `next_wave` names something good, and its units."""
     study = truth.study
     names = [outcome.name for outcome in study.measured]
-    units = people = 0
+    units = 0
     while not (wave := exp.next_wave()).stop:
         shares = truth.shares
         if study.recruit and wave.groups:
@@ -237,19 +227,14 @@ def follow(exp: Any, truth: Truth, attrition: float, rng: np.random.Generator) -
         kind = rng.choice(len(shares), wave.size, p=shares / shares.sum())
         untreated = wave_table(truth, kind, np.zeros_like(kind), rng, 0.0)
         roster = untreated.drop(columns=["arm", *names]).assign(
-            id=people + np.arange(len(untreated))
+            id=units + np.arange(len(untreated))
         )
-        roster = roster.assign(**dict.fromkeys(study.cluster, units + untreated.index))
         arm = exp.assign_batch(roster=roster.reset_index(drop=True))["arm"].to_numpy(int)
-        if study.covariates:  # they come before the arm, so the effect is added to the outcome
-            drawn = untreated[names] + truth.means[0, arm] - truth.means[0, 0]
-        else:
-            drawn = wave_table(truth, kind, arm, rng, 0.0)
+        drawn = wave_table(truth, kind, arm, rng, 0.0)
         sheet = drawn[wave.outcomes].assign(id=roster["id"].to_numpy()).reset_index(drop=True)
         sheet.loc[rng.random(len(sheet)) < attrition, wave.outcomes] = np.nan
         exp.record_batch(sheet, blank="lost")
         units += wave.size
-        people += len(roster)
     winners = exp.winners(truth) if isinstance(exp, ByTable) else wave.result.winners
     good = truth.labels[truth.flat(truth.good) > 0]
     return any(winner in good for winner in winners), units

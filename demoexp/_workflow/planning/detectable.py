@@ -127,7 +127,7 @@ class Detectable(Shown):
         )
         return Page(headline, facts, self.arms, self.warnings, [*self.notes, MONTE_CARLO])
 
-# %% ../../../nbs/workflow/planning/25_detectable.ipynb #c2fde5ab
+# %% ../../../nbs/workflow/planning/25_detectable.ipynb #3220eedb
 _STEPS = 10_000
 _FAR = 100
 
@@ -145,7 +145,7 @@ def _first_guess(trial: Trial, horizon: int, target: float) -> float:
     guess = np.sqrt(oracle_horizon(trial.observed, target) / (horizon * trial.kept)) or 1.0
     return float(min(guess, _largest_scale(trial.truth)))
 
-
+# %% ../../../nbs/workflow/planning/25_detectable.ipynb #c2fde5ab
 @dataclass(frozen=True, eq=False)
 class _Scaling:
     """A design at one horizon, with its effects at any multiple."""

@@ -139,7 +139,7 @@ def _planned(sized: Sized) -> Study:
     except InputError:  # a user's own test or policy may have no fingerprint
         return study
 
-
+# %% ../../../nbs/workflow/planning/20_plan.ipynb #d57d169e
 def _plan(found: Found, notes: list[str]) -> Plan:
     """The plan of the first of `found`."""
     solved = {design: each for design, each in found.items() if isinstance(each, Sized)}

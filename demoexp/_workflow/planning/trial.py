@@ -53,7 +53,7 @@ def at_horizon(study: Study, horizon: int) -> Study:
         study, waves=np.diff(ends.round(), prepend=0).clip(1).astype(int).tolist(), horizon=None
     )
 
-# %% ../../../nbs/workflow/planning/07_trial.ipynb #214d9b1b
+# %% ../../../nbs/workflow/planning/07_trial.ipynb #e1e7ac75
 def _tally(run: Run, reps: int, seed: np.random.SeedSequence, *, naming: bool) -> Tally:
     block = run_block(run, reps, seed, insist=naming)
     endings = block.endings
@@ -63,7 +63,7 @@ def _tally(run: Run, reps: int, seed: np.random.SeedSequence, *, naming: bool) -
     spent, committed = spending(run, block) if has_costs(run.study) else (0.0, 0.0)
     return Tally(reps, int(won.sum()), float(endings.units.sum()), reps * spent, reps * committed)
 
-
+# %% ../../../nbs/workflow/planning/07_trial.ipynb #214d9b1b
 LONGEST = 10**9  # a guard on the horizon of a plan
 
 
@@ -244,7 +244,7 @@ def _check_winnable(truth: Truth) -> None:
             "bounds, so there is no null to test. Move it inside them."
         ) from None
 
-
+# %% ../../../nbs/workflow/planning/07_trial.ipynb #57b25616
 def scenario_trial(
     scenario: Scenario,
     most: int,

@@ -361,14 +361,15 @@ def _from_experiment(pilot: Pilot, reading: Mapping[str, Any]) -> Truth:
     for name, bounds in wanted.items():
         if name not in records.outcomes:
             raise InputError(
-                f"The experiment has no outcome {name!r}. It has {listing(records.outcomes)}."
+                f"The experiment has no outcome {name!r}. It has {listing(records.outcomes)}. "
+                "Pass study=experiment.study to take them all."
             )
         low, high = bounds or (-np.inf, np.inf)
         if records.outcomes[name].min() < low or records.outcomes[name].max() > high:
             raise InputError(f"The experiment has outcomes outside the bounds ({low:g}, {high:g}).")
     return pilot.truth(records)
 
-
+# %% ../../../nbs/workflow/simulation/09_pilot.ipynb #afb69da1
 def read_pilot(pilot: Pilot, reading: Mapping[str, Any]) -> Truth:
     """The truth that a pilot suggests. `reading` holds the keywords that say how to read it."""
     if unknown := set(reading) - set(_READING):

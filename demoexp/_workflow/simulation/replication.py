@@ -257,7 +257,8 @@ def _check_sendable(run: Run) -> None:
 # %% ../../../nbs/workflow/simulation/20_replication.ipynb #ab1ed45c
 def checkpoints(horizon: int) -> Ints:
     """The rounds at which paths are kept: all of a short run, a few hundred of a long one."""
-    even, early = np.linspace(1, horizon, 250), np.geomspace(1, horizon, 50)
+    even = np.linspace(1, horizon, 250)
+    early = np.geomspace(1, horizon, 50)
     return np.unique(np.concatenate([even, early]).round().astype(np.intp))
 
 

@@ -269,7 +269,7 @@ class Run:
         """The logs that the tests would see."""
         return self.draws(reps, seed).adjusted()
 
-# %% ../../../nbs/workflow/simulation/16_run.ipynb #549f298e
+# %% ../../../nbs/workflow/simulation/16_run.ipynb #c5fdbd2a
 def batch_of(horizon: int, batch_size: object, waves: object) -> int:
     """The size of a batch, given that or the number of waves."""
     size = check_count("batch_size", batch_size)
@@ -296,7 +296,7 @@ def _by_label(tests: list[Test]) -> dict[str, Test]:
             )
     return by_label
 
-
+# %% ../../../nbs/workflow/simulation/16_run.ipynb #549f298e
 def in_batches(study: Study, horizon: int, size: int) -> Study:
     """The study in batches of `size`, of which the last may be short."""
     if size >= horizon:

@@ -338,7 +338,7 @@ class Simulation(Shown):
             facts += f" An experiment costs {self.mean_cost:,.0f} on average."
         return Page(f"{headline}.", facts, table, run.truth.doubts, notes)
 
-# %% ../../../nbs/workflow/simulation/25_simulate.ipynb #684f6579
+# %% ../../../nbs/workflow/simulation/25_simulate.ipynb #99010294
 MOST_REPS = 10**8  # a guard: every replication's stop is kept
 
 
@@ -357,7 +357,7 @@ def _blocks(
             bar.update(len(block.endings.units))
             yield block
 
-
+# %% ../../../nbs/workflow/simulation/25_simulate.ipynb #684f6579
 def _simulation(
     run: Run, reps: int, seed: int | None, n_jobs: int | None, progress: bool
 ) -> Simulation:
@@ -408,7 +408,7 @@ def _simulation(
         _names=names,
     )
 
-
+# %% ../../../nbs/workflow/simulation/25_simulate.ipynb #6a4843d6
 def simulate_study(
     study: Study,
     scenario: Scenario,

@@ -44,6 +44,10 @@ class Source(ABC):
         """Each arm's skewness and kurtosis (3 for a normal). Not finite where they are unknown."""
         return np.full(len(self.means), np.nan), np.full(len(self.means), np.nan)
 
+    def pile(self) -> Floats:
+        """Each arm's chance of its lowest value, such as spending nothing; 0 where unknown."""
+        return np.zeros(len(self.means))
+
     def moved(self, means: Floats, bounds: Bounds) -> "Source":
         """The same shapes with other means: shifted, or shrunk towards a bound to stay inside."""
         anchor = np.where(means < self.means, *(bounds or (-np.inf, np.inf)))
@@ -79,6 +83,9 @@ class _Taken(Source):
         skew, kurtosis = self.inner.shape()
         return skew[self.arms], kurtosis[self.arms]
 
+    def pile(self) -> Floats:
+        return self.inner.pile()[self.arms]
+
 
 @dataclass(frozen=True, eq=False)
 class _Moved(Source):
@@ -99,6 +106,9 @@ class _Moved(Source):
 
     def shape(self) -> tuple[Floats, Floats]:
         return self.inner.shape()
+
+    def pile(self) -> Floats:
+        return self.inner.pile()
 
 # %% ../../../nbs/workflow/simulation/00_sources.ipynb #b4cbf10a
 @dataclass(frozen=True, eq=False)
@@ -191,10 +201,19 @@ class Resampled(Source):
         rank = np.minimum((special.ndtr(score) * count).astype(np.intp), count - 1)
         return np.asarray(self.values[first[arm] + rank] + shift)
 
-    def shape(self) -> tuple[Floats, Floats]:
+    @cached_property
+    def _facts(self) -> Floats:
+        """Each arm's skewness, kurtosis and share at its lowest value."""
         arm = np.repeat(np.arange(len(self.counts)), self.counts)
         z = ratio(self.values - self.means[arm], self.sds[arm])
-        return np.bincount(arm, z**3) / self.counts, np.bincount(arm, z**4) / self.counts
+        lowest = self.values == self.values[self.counts.cumsum() - self.counts][arm]
+        return np.array([np.bincount(arm, x) / self.counts for x in (z**3, z**4, lowest)])
+
+    def shape(self) -> tuple[Floats, Floats]:
+        return self._facts[0], self._facts[1]
+
+    def pile(self) -> Floats:
+        return np.asarray(self._facts[2])
 
 # %% ../../../nbs/workflow/simulation/00_sources.ipynb #e88d55cb
 _LEAST_SKEW = 1e-3  # a guard: the gamma's shape is infinite at a skewness of 0

@@ -31,7 +31,7 @@ from demoexp._workflow.simulation.population import (
 )
 from .sources import Binary, Source
 
-# %% ../../../nbs/workflow/simulation/07_truth.ipynb #16a300bd
+# %% ../../../nbs/workflow/simulation/07_truth.ipynb #bda83ece
 LARGEST = 1e100  # a guard: policies square the outcomes
 _ROUNDING = 1e-14  # a lead below this share of the mean is rounding error
 
@@ -48,7 +48,7 @@ def snr_of(lead: Floats, sds: Floats) -> Floats:
     usual = [np.median(each[each > 0]) if (each > 0).any() else 1.0 for each in columns]
     return ratio(lead, np.minimum(np.where(sds > 0, sds, usual), LARGEST))
 
-
+# %% ../../../nbs/workflow/simulation/07_truth.ipynb #16a300bd
 @dataclass(frozen=True, eq=False)
 class Question:
     """A study's hypotheses about a population's arms and kinds."""
