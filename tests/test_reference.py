@@ -36,6 +36,10 @@ def cells():
     return {page: read(path).cells for page, path in PAGES.items()}
 
 
+def test_every_page_opens_with_its_title(cells):
+    assert not [page for page in PAGES if not cells[page][0].source.startswith("# ")]
+
+
 def test_every_link_has_a_target(cells):
     broken = []
     for page, path in PAGES.items():
