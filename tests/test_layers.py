@@ -11,6 +11,7 @@ from importlib.util import resolve_name
 import pytest
 
 import demoexp
+from demoexp._method.registry import TESTS
 from tools.notebooks import NBS, ROOT, find, module_of
 
 FACADES = {"tests", "policies", "boundaries", "scenarios"}
@@ -123,6 +124,53 @@ def test_no_module_reads_what_is_private_to_another(layer):
         attributes = [n for n in nodes if isinstance(n, ast.Attribute) and private(n.attr)]
         own |= {n.attr for n in attributes if ast.unparse(n.value) in ("self", "cls", "super()")}
         assert {n.attr for n in attributes} <= own | NOT_OURS, path.name
+
+
+def recognitions(tree):
+    """The expressions that ask which test they have, by its class or by its name."""
+    classes = {kind.__name__ for kind in TESTS.values()}
+    for node in ast.walk(tree):
+        asks = isinstance(node, ast.Compare | ast.Match)
+        if isinstance(node, ast.Call):
+            called = ast.unparse(node.func).rpartition(".")[2]
+            asks = called in ("isinstance", "issubclass", "startswith", "endswith")
+        if not asks:
+            continue
+        for part in ast.walk(node):
+            by_class = isinstance(part, ast.Name) and part.id in classes
+            by_name = isinstance(part, ast.Constant) and part.value in {*TESTS, "pooled", "max-"}
+            if (by_class or by_name) and "test" in ast.unparse(node).lower():
+                yield ast.unparse(node)
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_nothing_above_the_methods_asks_which_test_it_has(layer):
+    assert not [(path.name, found) for path, tree in sources(layer) for found in recognitions(tree)]
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["isinstance(test, Winner | Betting)", "test.name == 'winner'", "r.test.startswith('pooled')"],
+)
+def test_that_check_can_fail(code):
+    assert list(recognitions(ast.parse(code)))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_every_module_says_what_it_is_for(layer):
+    modules = [(path, tree) for path, tree in sources(layer) if path.name != "__init__.py"]
+    assert not [path.name for path, tree in modules if not ast.get_docstring(tree)]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_room_is_crowded(layer):
+    rooms = [room(path) for path, _ in sources(layer) if path.name != "__init__.py"]
+    assert max(map(rooms.count, rooms)) <= 15
+
+
+def test_arguments_are_not_gathered_from_locals():
+    for layer in LAYERS:
+        assert not [path.name for path, tree in sources(layer) if "locals()" in ast.unparse(tree)]
 
 
 def test_the_method_layer_needs_only_numpy_and_scipy():
