@@ -164,7 +164,7 @@ def plans() -> Iterator[Row]:
     for name, (study, scenario) in cases.items():
         open_size = replace(study, horizon=None)
         plan, taken = timed(lambda s=open_size, w=scenario: s.plan(w, **quiet))
-        chosen = {"design": name, "sizes": plan.study.waves, "keep": plan.study.keep}
+        chosen = {"design": name, "sizes": plan.study.sizes, "keep": plan.study.keep}
         yield chosen | simulated(plan.study, scenario, name) | {"time": taken / peer}
 
 

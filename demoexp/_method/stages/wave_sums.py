@@ -232,6 +232,7 @@ def plain_score(sums: WaveSums) -> tuple[Floats, Floats, Floats]:
     return weight.sum(axis=2), score.sum(axis=2), (weight * weight * noise).sum(axis=2)
 
 # %% ../../../nbs/method/stages/05_wave_sums.ipynb #cdd3073a
+_PADDING = 1.0  # tuned: without it, two rare nulls at a margin had levels of 0.06 and 0.07
 _LEAST_VARIANCE = 1e-12  # a guard, for rates of 0 and 1
 
 
@@ -244,7 +245,7 @@ def _at_the_null_rates(sums: WaveSums, control: int, pair: Pair, margin: Floats)
     events = (sums.powers[1].sum(axis=2) + n * (sums.origin - pair[0])) / span
     both = n + n[..., [control]]
     share = ratio(n[..., [control]], both)
-    base = ratio(events + events[..., [control]] - n * u, both)
+    base = (events + events[..., [control]] - n * u + _PADDING) / (both + 2 * _PADDING)
     base = np.clip(base, np.maximum(-u, 0), np.minimum(1 - u, 1))
     variance = np.zeros(n.shape)
     third = np.zeros(n.shape)

@@ -285,7 +285,7 @@ def staged_evidence(history: History, looks: Ints) -> StagedEvidence:
     )
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #d903b45f
-FEWEST_UNITS = 20  # tuned: see the study of wrong names by the size of the first wave
+FEWEST_UNITS = 20  # a convention, checked in the study of wrong names
 
 
 def small_wave_warning(

@@ -188,7 +188,7 @@ def _unit_prices(model: Approximation, caps: Ints) -> Floats:
     return np.asarray(prices if prices.all() else np.ones(caps.shape))
 
 # %% ../../../nbs/workflow/planning/12_stages.ipynb #b8b69f4c
-STEP = 1.5  # tuned, with the next two: finer or longer searches gained no more than noise
+STEP = 1.5  # chosen for speed, as are the next two, and not tuned
 MOST_MOVES = 4
 LEAST_GAIN = 0.003
 
