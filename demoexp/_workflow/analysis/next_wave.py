@@ -101,6 +101,11 @@ class Wave(Shown):
         study = self.result.study
         if study is not None and study.recruit and self.groups:
             paragraphs.append(f"Recruit from {in_words(self.groups, 12)}.")
+            if study.subgroups and len(self.groups) > 1:
+                paragraphs.append(
+                    "Where these overlap, enrol whoever is in any of them as they come, with no "
+                    "quotas: each subgroup's people must go on standing for it."
+                )
         if study is not None and len(study.measured) > 1:
             paragraphs.append(f"Measure {in_words(self.outcomes, 12)}.")
         warnings = self.result.warnings

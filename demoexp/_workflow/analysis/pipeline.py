@@ -18,6 +18,7 @@ from ..._method.scores.two_values import two_known_values
 from ..._method.tests.drop_the_losers import StagedEvidence
 from . import wording
 from .attrition import attrition, losses
+from .departures import departures
 from .effects import Tables, allocation, tabulate
 from .evidence import Analysis, pvalue_with, weigh
 from .provenance import records_digest
@@ -144,6 +145,7 @@ def result_of(
     named = arms["winner"].to_numpy() if "winner" in arms else np.zeros(len(arms), dtype=bool)
     loss_warnings, loss_notes = attrition(analysis, named)
     doubts = [*_warnings(analysis, tables, warnings), *loss_warnings]
+    doubts += departures(analysis, records)
     doubts += wording.too_tight(tables, decisive=True)
     n = count_units(analysis.progress.records, analysis.answered)
     return Result(
