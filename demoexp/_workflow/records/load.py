@@ -46,8 +46,17 @@ from demoexp._workflow.records.totals import (
 # %% ../../../nbs/workflow/records/17_load.ipynb #cb363cd4
 _ADDED_UP = (
     "Several rows hold counts for the same arm and batch, and were added up. If they are from "
-    "different experiments, pick one with where= or part them with group=."
+    "different experiments, pick one with where= or part them with group=. If they are copies, "
+    "remove them: units that count twice can make a false winner."
 )
+
+
+def _after_gaps(arm: Ints, time: Ints) -> Bools:
+    """The rows whose arm has none at the table's previous time."""
+    time = np.unique(time, return_inverse=True)[1]
+    cell = arm * (time.max() + 1) + time
+    late = (time > 0) & ~np.isin(cell - 1, cell)
+    return np.asarray(late & (2 * late.sum() < len(late)))
 
 
 def _daily(layout: Layout, totals: dict[Hashable, Totals]) -> dict[Hashable, Totals]:
@@ -66,9 +75,17 @@ def _daily(layout: Layout, totals: dict[Hashable, Totals]) -> dict[Hashable, Tot
     follows = np.append(False, (cells[1:, :-1] == cells[:-1, :-1]).all(axis=1))
     before = np.where(follows, np.arange(len(cells)) - 1, -1)
 
+    late = _after_gaps(cells[:, 0], cells[:, -1]) & (columns.control is not None)
+    if late.any():
+        table.note(
+            f"The running totals in {table.where(np.sort(first[late]))} follow a time at which "
+            "their arm has no row. What they add cannot be dated, and was left out. Add the "
+            "missing rows, with unchanged totals (or zeros) if the arm had no new units."
+        )
+
     def in_rows(values: Floats) -> Floats:
         rows = np.zeros(len(table.frame))
-        rows[first] = values
+        rows[first[~late]] = values[~late]
         return rows
 
     daily = {}
@@ -215,10 +232,10 @@ def _with_times(records: Records, layout: Layout) -> Records:
     if wave is not None and records.live and closed is not None:
         last = table.take(wave == wave.max())
         records = replace(records, closed=bool((parse_numbers(last, closed) == 1).all()))
-    parted = columns.strata or columns.covariates or columns.subgroups
-    if batch is not None and records.count is not None and not parted:
-        cell = pd.Index(batch * len(records.arms) + records.arm)
-        if cell.has_duplicates:
+    if batch is not None and records.count is not None:
+        parts = (*columns.strata, *columns.covariates, *columns.traits)
+        keys = [batch, records.arm, *(Distinct.of(table, name).codes for name in parts)]
+        if pd.MultiIndex.from_arrays(keys).has_duplicates:
             table.note(_ADDED_UP)
     return replace(records, batch=batch, wave=wave)
 
@@ -238,6 +255,8 @@ def _too_recent(layout: Layout) -> tuple[Bools, list[str]]:
         f"window={reading.window:g} left out the last {left_out:,} {unit} in column "
         f"{reading.time!r}, whose outcomes have not had time to arrive."
     )
+    if reading.cumulative:
+        note += " The running totals must count each outcome on the day that its unit was assigned."
     return recent, [note]
 
 
