@@ -19,7 +19,7 @@ from ..core.logs import Log
 from ..core.streams import Floats, Ints, ratio
 from ..multiplicity.boundaries import bisect, corrected
 from ..scores.two_values import two_values
-from .base import Evidence, Test
+from .base import Evidence, Test, declared
 from .guardrails import Guardrail, guarded, held, in_units
 
 # %% ../../../nbs/method/tests/35_outcomes.ipynb #5a0754d7
@@ -200,7 +200,9 @@ def judge(
     has no rows; at least one must have some. `hindsight` is as in `guarded`.
     """
     present = [log for log in logs if log is not None]
-    joint = test.judge(logs, [guardrail.log for guardrail in guardrails])
+    joint: Evidence | None = declared(test, "judge")(
+        logs, [guardrail.log for guardrail in guardrails]
+    )
     if joint is not None:
         return Judgement(logs, [], joint)
 

@@ -23,6 +23,7 @@ from ..._method.estimation.shrinkage import shrunk
 from ..._method.multiplicity.boundaries import corrected
 from ..._method.schedule.blocks import within_batches
 from ..._method.scores.contrasts import compare_arms
+from ..._method.tests.base import declared
 from ..._method.tests.drop_the_losers import StagedEvidence
 from ..._method.tests.outcomes import lend, with_alpha
 from .evidence import Analysis, Question
@@ -103,7 +104,7 @@ def _measure(analysis: Analysis, at: int, joint: Floats | None) -> Measured | No
         plain = effects
     else:
         plain = estimates(log, by_period=test.compares_in_periods)
-    if effects is None and not test.estimates:
+    if effects is None and not declared(test, "estimates"):
         return Measured(plain, None)
     shown = effects or plain
     return Measured(plain, np.concatenate([shown.estimate, shown.lower, shown.upper]))
@@ -445,7 +446,8 @@ def tabulate(analysis: Analysis) -> Tables:
         effects = analysis.evidence.effects()
         joint = np.concatenate([effects.estimate, effects.lower, effects.upper])
     found = [_measure(analysis, at, joint) for at in range(len(questions))]
-    estimating = analysis.test.estimates or any(x and x.excess is not None for x in found)
+    always = declared(analysis.test, "estimates")
+    estimating = always or any(x and x.excess is not None for x in found)
     rows = [_rows(analysis, at, each, estimating) for at, each in enumerate(found)]
     guardrails = _guardrail_table(analysis)
     arms = _joined(analysis, rows, guardrails)

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['Id', 'PERSONAL', 'Cells', 'BEYOND_COINCIDENCE', 'MENDED', 'as_id', 'likeness', 'spelling', 'unguard', 'read_ids',
-           'as_column', 'gist', 'agree', 'images', 'shown', 'counts_rows', 'Comparison', 'without_counters',
-           'beyond_coincidence', 'repeated_list', 'other_people']
+           'as_column', 'gist', 'agree', 'images', 'shown', 'retyped', 'counts_rows', 'Comparison', 'without_counters',
+           'beyond_coincidence', 'repeated_list', 'without_recoded', 'other_people']
 
 # %% ../../../nbs/workflow/live/06_ids.ipynb #d0ef7ed2
 import datetime
@@ -15,10 +15,11 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 from difflib import SequenceMatcher
 from functools import lru_cache
+from itertools import product
 from typing import Any, TypeAlias
 from unicodedata import normalize
 
@@ -27,7 +28,9 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from ..._method.core.errors import InputError
+from ..._method.core.streams import Floats
 from ..output.files import SPREADSHEET_DIGITS, starts_as_formula
+from ..reading.amounts import cell_number
 from ..reading.table import MISSING, Table, fold
 
 # %% ../../../nbs/workflow/live/06_ids.ipynb #5871edf6
@@ -137,6 +140,8 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' .])[0-9]{3}(\1[0-9]{3})*")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
 _PART = rf"([0-9]{{1,4}}|{_MONTH})"
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? ")
+_BESIDE_MONTH = re.compile(rf"(?<=[a-z]{{3}})(?=[0-9])|(?<=[0-9])(?={_MONTH}[0-9])")
 _DATE = re.compile(rf"{_PART}[-/. ]?\b[-/. ]?{_PART}(?:[-/. ]{_PART})?([ t][0-9:.+ apmz]+)?")
 
 
@@ -158,7 +163,8 @@ def _values(text: str) -> list[Decimal]:
 
 def _date_parts(text: str) -> list[int]:
     """The two or three numbers in what a spreadsheet would take for a date, in written order."""
-    found = _DATE.fullmatch(re.sub(r"(?<=[a-z]{3})(?=[0-9])", "-", text))
+    text = _WEEKDAY.sub("", text).replace(", ", " ")
+    found = _DATE.fullmatch(_BESIDE_MONTH.sub("-", text))
     if found is None:
         return []
     parts = [part for part in found.groups()[:3] if part]
@@ -203,6 +209,13 @@ def _as_day(text: str) -> str | None:
     return None
 
 
+def _is_date(text: str) -> bool:
+    """Whether a text is written as spreadsheets write dates: with a year or a month's name."""
+    parts = _date_parts(text)
+    with_year = len(parts) == 3 and (max(parts) > 1900 or text.count("/") == 2)
+    return with_year or bool(parts and re.search(r"[a-z]{3}[-/. ]|[-/. ][a-z]{3}", text))
+
+
 def agree(first: object, second: object) -> bool:
     """Whether two cells can be the same cell, before and after a spreadsheet."""
     if gist(first) == gist(second):
@@ -211,6 +224,8 @@ def agree(first: object, second: object) -> bool:
     other = _text(second)
     if gist(_as_day(one) or first) == gist(second) or gist(_as_day(other) or second) == gist(first):
         return True
+    if len(parts := _date_parts(one)) == 3 and (_is_date(one) or _is_date(other)):
+        return sorted(x % 100 for x in parts) == sorted(x % 100 for x in _date_parts(other))
     return any(
         a == b or _rounds_to(a, b) or _rounds_to(b, a) for a in _values(one) for b in _values(other)
     )
@@ -230,13 +245,6 @@ def images(id: object) -> set[Hashable]:
     if not text.isascii():
         found |= {text, re.sub(r"[^\0-\x7f]", "?", text)}
     return found
-
-
-def _is_date(text: str) -> bool:
-    """Whether a text is written as spreadsheets write dates: with a year or a month's name."""
-    parts = _date_parts(text)
-    with_year = len(parts) == 3 and (max(parts) > 1900 or text.count("/") == 2)
-    return with_year or bool(parts and re.search(r"[a-z]{3}[-/. ]|[-/. ][a-z]{3}", text))
 
 
 def shown(id: object) -> set[Hashable]:
@@ -260,6 +268,14 @@ def shown(id: object) -> set[Hashable]:
             if 1 in rest:
                 found.add(tuple(sorted([max(rest), parts[year] % 100])))
     return found
+
+# %% ../../../nbs/workflow/live/06_ids.ipynb #bddc3419
+def retyped(id: object) -> set[Hashable]:
+    """The runs of letters and of digits in an id that has both, as an image of it."""
+    runs = re.findall(r"[0-9]+|[^\W\d_]+", fold(id))
+    if len({run.isdigit() for run in runs}) < 2:
+        return set()
+    return {tuple(run.lstrip("0") for run in runs)}
 
 # %% ../../../nbs/workflow/live/06_ids.ipynb #df9d49de
 PERSONAL = 0.2  # the largest chance of a coincidence at which cells count as evidence; a choice
@@ -357,13 +373,18 @@ class Comparison:
         filled = [x for x in changed if gist(cells[x]) and gist(known.get(x))]
         return [name for name in filled if not agree(cells[name], known[name])]
 
-    def described(self, row: int) -> tuple[int, float] | None:
-        """The known unit whom a row describes, and the chance that this is a coincidence."""
+    def matches(self, row: int) -> dict[int, float]:
+        """The known units that share personal cells with a row, and the chance of a coincidence."""
         chances: dict[int, float] = defaultdict(lambda: 1.0)
         for names, chance in self.personal.items():
             key = tuple(gist(self.rows[row][name]) for name in names)
             for unit in self.holders[names].get(key, ()):
                 chances[unit] *= chance
+        return chances
+
+    def described(self, row: int) -> tuple[int, float] | None:
+        """The known unit whom a row describes, and the chance that this is a coincidence."""
+        chances = self.matches(row)
         fitting = [unit for unit in chances if not self.differing(row, unit)]
         if not fitting:
             return None
@@ -429,6 +450,52 @@ def repeated_list(comparison: Comparison, rows: Sequence[int]) -> dict[int, int]
             return {rows[start + at]: first + at for at in range(half)}
     return {}
 
+# %% ../../../nbs/workflow/live/06_ids.ipynb #2f47f866
+_REVERSALS = 10  # rises and falls, each, that other people would not repeat by chance; a choice
+
+
+def _magnitudes(cells: Sequence[object]) -> list[Floats]:
+    """The ways to read a whole column as numbers or as dates."""
+    texts = [_text(cell) for cell in cells]
+    readings = [np.array([cell_number(text, mark) for text in texts]) for mark in ".,"]
+    if all(len(_date_parts(text)) == 3 for text in texts):
+        for dayfirst in (False, True):
+            dates = pd.to_datetime(
+                texts, format="mixed", dayfirst=dayfirst, errors="coerce", utc=True
+            )
+            readings.append(dates.to_julian_date().to_numpy())
+    return [reading for reading in readings if np.isfinite(reading).all()]
+
+
+def _keeps_order(old: Floats, new: Floats) -> bool:
+    steps = np.diff(new)
+    if min((steps > 0).sum(), (steps < 0).sum()) < _REVERSALS:
+        return False
+    return bool((np.diff(new[np.lexsort((new, old))]) >= 0).all())
+
+
+def _is_recoded(old: Sequence[object], new: Sequence[object]) -> bool:
+    before = [gist(cell) for cell in old]
+    after = [gist(cell) for cell in new]
+    one_code_each = len(set(zip(before, after, strict=True))) == len(set(before)) == len(set(after))
+    if one_code_each and set(before).isdisjoint(after) and _is_haphazard(before):
+        return True
+    return any(_keeps_order(*pair) for pair in product(_magnitudes(old), _magnitudes(new)))
+
+
+def without_recoded(comparison: Comparison, units: Mapping[int, int]) -> Comparison:
+    """Leave out the columns that give the values of each row's unit in another form."""
+    pairs = sorted(units.items(), key=lambda pair: pair[1])
+    columns = list(comparison.columns)
+    for name in {name for row, unit in pairs for name in comparison.differing(row, unit)}:
+        cells = [
+            (comparison.known[unit].get(name), comparison.rows[row][name]) for row, unit in pairs
+        ]
+        old, new = zip(*(pair for pair in cells if all(map(gist, pair))), strict=True)
+        if _is_recoded(old, new):
+            columns.remove(name)
+    return replace(comparison, columns=columns)
+
 # %% ../../../nbs/workflow/live/06_ids.ipynb #565b0daa
 MENDED = 0.05  # the share of rows that may be changed outright; a choice
 _RESPELT = 0.75  # the share of letters that a mended spelling keeps; a choice
@@ -444,6 +511,7 @@ def _respelt(first: object, second: object) -> bool:
 
 def other_people(comparison: Comparison, units: Mapping[int, int]) -> list[int]:
     """The rows that cannot be taken for the known `units` whose ids they bear."""
+    comparison = without_recoded(comparison, units)
     doubtful = [row for row, unit in units.items() if comparison.contradicts(row, unit)]
     if 2 * len(doubtful) > max(len(units), 2):
         return doubtful

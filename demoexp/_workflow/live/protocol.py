@@ -299,6 +299,19 @@ def _spell(stored: Mapping[str, Any]) -> str:
     return f"{stored['name']}({parameters})"
 
 
+_LATER_OPTIONS = {"any_look": False}  # with the values that give the behaviour before them
+
+
+def _matches(now: Any, stored: Any) -> bool:
+    """Whether two descriptions are equal, apart from options added since one was stored."""
+    if isinstance(now, list) and isinstance(stored, list):
+        return len(now) == len(stored) and all(map(_matches, now, stored))
+    if not (isinstance(now, dict) and isinstance(stored, dict)):
+        return bool(now == stored)
+    stored = {name: value for name, value in _LATER_OPTIONS.items() if name in now} | stored
+    return now.keys() == stored.keys() and all(_matches(now[name], stored[name]) for name in now)
+
+
 def restore(role: str, stored: Mapping[str, Any], given: Any) -> Any:
     """The policy or test that is `stored`. One that is `given` must be the same."""
     part = given
@@ -317,7 +330,7 @@ def restore(role: str, stored: Mapping[str, Any], given: Any) -> Any:
             f"The experiment uses a {role} of your own, {_spell(stored)}, and its file holds no "
             f"code. Pass the same object again, as {role}=."
         )
-    if given is not None and describe(given) != stored:
+    if given is not None and not _matches(describe(given), stored):
         raise InputError(
             f"The experiment's {role} is {_spell(stored)}, not {_spell(describe(given))}. The "
             f"design is fixed at creation, so {'leave out' if stored['builtin'] else 'correct'} "

@@ -39,10 +39,12 @@ from demoexp._workflow.live.ids import (
     other_people,
     read_ids,
     repeated_list,
+    retyped,
     shown,
     spelling,
     unguard,
     without_counters,
+    without_recoded,
 )
 from .ledger import Entry, Ledger
 from .protocol import LOG_COLUMNS, Protocol
@@ -303,13 +305,13 @@ def _respelt_ids(ids: Mapping[int, Id], assigned: Assigned) -> dict[int, list[in
     """For rows with new `ids`, the assigned units whose ids they could be."""
     holders = defaultdict(list)
     for unit, id in enumerate(assigned.ids):
-        for image in (likeness(id), *images(id)):
+        for image in (likeness(id), *retyped(id), *images(id)):
             holders[image].append(unit)
     long = [text for text in map(str, ids.values()) if text.isdigit() and text[SPREADSHEET_DIGITS:]]
     intact = set(long) if any(text[-1] != "0" for text in long) else set()
     found = {}
     for row, id in ids.items():
-        keys = [likeness(id), *(() if str(id) in intact else shown(id))]
+        keys = [likeness(id), *retyped(id), *(() if str(id) in intact else shown(id))]
         if units := [unit for key in keys for unit in holders.get(key, ())]:
             found[row] = units
     return found
@@ -330,7 +332,10 @@ def _suspects(
 ) -> _Suspects:
     rows = without_counters([{**person.traits, **person.rest} for person in people])
     comparison = assigned.compare(ledger, rows)
-    described = {row: found for row in new if (found := comparison.described(row))}
+    matches = {row: chances for row in new if (chances := comparison.matches(row))}
+    likeliest = {row: min(chances, key=chances.__getitem__) for row, chances in matches.items()}
+    comparison = without_recoded(comparison, likeliest)
+    described = {row: found for row in matches if (found := comparison.described(row))}
     described |= {row: (unit, 0.0) for row, unit in repeated_list(comparison, new).items()}
     ids = {row: id for row in new if (id := people[row].id) is not None}
     alike = _respelt_ids(ids, assigned)
