@@ -127,6 +127,17 @@ def grid() -> Iterator[Row]:
             yield from measure(name, setup)
 
 
+def long_run() -> Iterator[Row]:
+    """Fresh replications where the long setup put `winner` above 0.06, on money up to log-sd 1."""
+    test = dx.tests.Winner()
+    setup = SETUPS["long"]._replace(reps=1500)
+    saved = pd.read_csv(RESULTS / "shapes_grid.csv")
+    for name in saved.query("setup == 'long' and test == 'winner' and wrong > 0.06")["null"]:
+        if not NULLS[name].heavy:
+            wrong = [test.stops(log) > 0 for log in logs(NULLS[name], setup, (name, "long run"))]
+            yield {"null": name, "reps": setup.reps, "wrong": np.concatenate(wrong).mean()}
+
+
 def _week_and_trend(progress: float) -> float:
     """A weekly swing of a quarter, on a trend that rises by half over the year."""
     return float((1 + 0.25 * np.sin(2 * np.pi * progress * 365 / 7)) * (1 + progress / 2) / 1.875)
@@ -167,5 +178,5 @@ def save(table: Callable[[], Iterator[Row]]) -> None:
 
 
 def main() -> None:
-    for table in (power, year, grid):
+    for table in (power, year, grid, long_run):
         save(table)
