@@ -59,3 +59,14 @@ def test_a_subgroup_that_joins_late_is_said_to_be_untested():
     log = two_waves(600, 400)
     log["site"] = np.where(log["at"] < 800, "north", "east")
     assert any("nobody from 'east'" in text for text in study.analyze(log, wave="wave").warnings)
+
+
+@pytest.mark.parametrize(("block", "words"), [(2, "too few units of each arm"), (20, "rare bad")])
+def test_strata_do_not_mask_a_tail_that_only_the_arm_has(block, words):
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"arm": ARMS[:2] * 40, "site": np.arange(80) // block, "wave": 1})
+    treated = 5 - 10 * (np.arange(80) % 20 == 1)
+    log["outcome"] = rng.normal(100 * log["site"] + treated * (log["arm"] == "a"), 0.3)
+    study = dx.Study(ARMS[:2], control="usual", waves=[80, 80], strata="site")
+    result = study.analyze(log, wave="wave")
+    assert result.winners == ["a"] and words in " ".join(result.warnings)

@@ -20,7 +20,6 @@ from ..core.errors import InputError, check_count, check_number
 from ..core.logs import Design, Log
 from ..core.streams import Bools, Floats, Ints, ratio
 from ..estimation.shrinkage import shrunk
-from ..scores.rare_events import Shape
 from ..scores.skew import skewness
 from ..stages.killed_walk import SHAPE, adjusted_pvalues
 from demoexp._method.stages.selection import (
@@ -34,6 +33,7 @@ from demoexp._method.stages.selection import (
 from demoexp._method.stages.wave_sums import (
     WaveSums,
     control_arm,
+    moved,
     plain_score,
     wave_of_row,
     wave_sums,
@@ -313,37 +313,49 @@ def _small_waves(history: History) -> Iterator[str]:
             yield warning
             return
 
-# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #164fa9ac
+# %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #cdc4b352
 UNITS_FOR_SKEW = 25  # Cochran's rule
+_UNSEEN_SKEW = 2  # a convention: that of an exponential outcome
 
 
-def _one_sided_tail(first: WaveSums, last: WaveSums, control: int) -> Bools:
-    """The subgroups and arms, of one replication, whose first wave was too small for the skew."""
-    shapes = Shape.of(last.so_far[:, 0])
-    is_control = np.arange(first.n.shape[-1]) == control
-    sides = [shapes.take(side).pooled() for side in (~is_control, is_control)]
-    of_arms, of_control = (skewness(side.third, side.variance)[:, None] for side in sides)
-    too_few = np.zeros(first.n[0].shape, dtype=bool)
-    for gamma, other, n in (
-        (-of_arms, -of_control, first.n[0]),
-        (of_control, of_arms, first.n[0][:, [control]]),
-    ):
-        too_few |= (gamma > np.maximum(2 * other, 0)) & (n < UNITS_FOR_SKEW * gamma**2)
-    return too_few
+def _skew_within_blocks(waves: Sequence[WaveSums], side: Bools) -> tuple[Floats, Floats]:
+    """Each subgroup's skewness on one side, and the units' worth of data that show it."""
+    powers = np.concatenate([sums.powers[:, 0] for sums in waves], axis=2)[..., side]
+    n, _, second, third = moved(powers, ratio(powers[1], powers[0]))
+    freedom = np.maximum(n - 1, 0)
+    worth = ratio(freedom * (n - 2), n).sum(axis=(1, 2))[:, None]
+    variance = ratio(second.sum(axis=(1, 2)), freedom.sum(axis=(1, 2)))[:, None]
+    return skewness(ratio(third.sum(axis=(1, 2))[:, None], worth), np.maximum(variance, 0)), worth
 
 
 def _skewed_first_wave(history: History) -> Iterator[str]:
-    named = history.standings[-1].named[0]
-    for first, last, won in zip(history.sums[0], history.sums[-1], named, strict=True):
-        if first is None or last is None or last.control is None or last.pair:
+    for outcome, won in enumerate(history.standings[-1].named[0]):
+        waves = [sums for wave in history.sums if (sums := wave[outcome]) is not None]
+        if not won.any() or (control := waves[-1].control) is None or waves[-1].pair:
             continue
-        if (won & _one_sided_tail(first, last, last.control)).any():
+        n = waves[0].n[0]
+        is_control = np.arange(n.shape[-1]) == control
+        of_arms, worth = _skew_within_blocks(waves, ~is_control)
+        of_control, _ = _skew_within_blocks(waves, is_control)
+        too_few = np.zeros(n.shape, dtype=bool)
+        for gamma, other, units in (
+            (-of_arms, -of_control, n),
+            (of_control, of_arms, n[:, [control]]),
+        ):
+            too_few |= (gamma > np.maximum(2 * other, 0)) & (units < UNITS_FOR_SKEW * gamma**2)
+        hidden = (worth < n / 2) & (n >= FEWEST_UNITS) & (n < UNITS_FOR_SKEW * _UNSEEN_SKEW**2)
+        if (won & hidden).any():
+            yield (
+                "The strata or batches hold too few units of each arm to show whether it has rare "
+                "bad outcomes, and the first wave is too small to be safe if it has. That is no "
+                "concern if outcomes are near normal. Otherwise confirm the winner with more units."
+            )
+        elif (won & too_few).any():
             yield (
                 "The arms have rare bad outcomes that the control lacks, or the control has rare "
                 "good ones, and the first wave is too small to be sure of showing them. A winner "
                 "may just have been lucky in that. Confirm it with more units."
             )
-            return
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #ab09e982
 def _doubts(log: Log, evidence: StagedEvidence, labels: Labels) -> Iterator[str]:
