@@ -61,3 +61,24 @@ def test_days_check_the_precision_that_totals_claim():
     assert "squares=" in said(STUDY.analyze(table.assign(sales=6 * table["sales"]), **COUNTS))
     weekly = table.groupby("arm")[["users", "sales"]].rolling(7, min_periods=1).sum().droplevel(0)
     assert "rolling" in said(STUDY.analyze(table.assign(**weekly), **COUNTS))
+
+
+def test_a_guardrail_passed_on_few_events_is_doubted():
+    rng = np.random.default_rng(0)
+    table = daily(rng, np.tile([0.1, 0.3], (10, 1)), users=100)
+    costs = 20 + (rng.random((20, 100)) < 0.03) * rng.lognormal(3, 1, (20, 100))
+    table = table.assign(cost=costs.sum(axis=1), cost2=(costs**2).sum(axis=1))
+    cost = dx.Outcome("cost", alternative="less", threshold=-5)
+    study = dx.Study(STUDY.arms, control="usual", outcome="sales", guardrails=[cost])
+    result = study.analyze(table, squares={"cost": "cost2"}, **COUNTS)
+    assert result.winners and "Guardrail 'cost'" in said(result)
+
+
+def test_totals_with_rare_refunds_are_doubted():
+    rng = np.random.default_rng(0)
+    table = daily(rng, np.zeros((10, 2)), users=100)
+    paid = rng.choice([-200, 0, 300], (20, 100), p=[0.005, 0.985, 0.01])
+    paid[1::2] = rng.choice([0, 40], (10, 100))
+    table = table.assign(sales=paid.sum(axis=1), squares=(paid**2).sum(axis=1))
+    result = STUDY.analyze(table, squares="squares", **COUNTS)
+    assert result.winners and "refunds" in said(result)

@@ -15,6 +15,7 @@ import pandas as pd
 from ..._method.core.streams import Floats
 from ..._method.registry import label
 from ..._method.scores.two_values import two_known_values
+from ..._method.tests.base import declared
 from ..._method.tests.drop_the_losers import StagedEvidence
 from . import wording
 from .attrition import attrition, losses
@@ -24,7 +25,12 @@ from .evidence import Analysis, pvalue_with, weigh
 from .provenance import records_digest
 from .result import Result, Setting
 from ..design.study import Study
-from ..diagnostics.checks import Part, diagnose_input, diagnose_logs
+from demoexp._workflow.diagnostics.checks import (
+    Part,
+    diagnose_guardrail,
+    diagnose_input,
+    diagnose_logs,
+)
 from ..diagnostics.design import design_notes
 from ..diagnostics.findings import texts
 from ..records.records import Records
@@ -68,11 +74,22 @@ def _log_warnings(analysis: Analysis) -> list[str]:
     )
 
 # %% ../../../nbs/workflow/analysis/40_pipeline.ipynb #24bc2d92
+def _guardrail_warnings(analysis: Analysis) -> Iterator[str]:
+    if (pvalues := analysis.evidence.arm_pvalues) is None:
+        return
+    named = (pvalues[0] <= analysis.study.alpha).reshape(len(analysis.questions), -1).any(axis=0)
+    for each in analysis.guardrails:
+        if each.log is not None and (each.outcome.has_margin or analysis.study.control is None):
+            for text in texts(diagnose_guardrail(each.records, each.log, named)):
+                yield f"Guardrail {each.outcome.name!r}: {text}"
+
+
 def _warnings(analysis: Analysis, tables: Tables, of_input: Sequence[str]) -> Iterator[str]:
     yield from wording.reversals(analysis, tables)
     yield from of_input
     yield from wording.timing_warnings(analysis)
     yield from _log_warnings(analysis)
+    yield from _guardrail_warnings(analysis)
     if (alpha := analysis.study.alpha) > 0.5:
         yield (
             f"alpha is the false-positive rate to allow, and {alpha:g} allows a false "
@@ -169,8 +186,8 @@ def result_of(
         warnings=list(dict.fromkeys(doubts)),
         notes=list(dict.fromkeys([*_notes(analysis, tables, records), *loss_notes])),
         method=wording.method(analysis) if "estimate" in arms else "",
-        description=analysis.test.describe(analysis.questions[0].design),
-        scale=analysis.test.scale,
+        description=declared(analysis.test, "describe")(analysis.questions[0].design),
+        scale=declared(analysis.test, "scale"),
         call=call,
         digest=digest or records_digest(records),
         allocation=allocation(analysis.questions[0]),

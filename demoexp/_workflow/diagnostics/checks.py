@@ -26,9 +26,11 @@ from .drift import drift_findings
 from .findings import Finding
 from .order import order_findings
 from demoexp._workflow.diagnostics.outcomes import (
+    edge_findings,
     event_findings,
     influence_findings,
     margin_findings,
+    masked_findings,
     rounding_findings,
     scale_findings,
 )
@@ -164,6 +166,15 @@ def _over_time(test: Test, records: Records, log: Log, rejected: bool) -> Iterat
         yield from drift_findings(line, test, rejected)
 
 
+def _leaders(log: Log, evidence: Evidence) -> Bools:
+    """The arms that were named, or all those on trial if the test names none."""
+    treated = log.design.treated
+    if evidence.arm_pvalues is None or evidence.arm_pvalues.shape[1] != len(treated):
+        return treated
+    named = evidence.arm_pvalues[0] <= log.design.alpha
+    return named if named.any() else treated
+
+
 def _of_part(test: Test, part: Part, pvalue: float, alpha: float) -> Iterator[Finding]:
     _, records, log, evidence = part
     yield from skew_findings(records, log, rejected=pvalue <= alpha)
@@ -173,6 +184,8 @@ def _of_part(test: Test, part: Part, pvalue: float, alpha: float) -> Iterator[Fi
     if pvalue <= alpha:
         yield from floor_findings(records, log)
         yield from precision_findings(records, log)
+        yield from masked_findings(log, records.arms, _leaders(log, evidence))
+        yield from edge_findings(records, log, _leaders(log, evidence))
     elif pvalue > alpha:  # and not NaN, as before the first look
         yield from event_findings(log, records.arms)
 
@@ -222,5 +235,7 @@ def diagnose_guardrail(records: Records, log: Log, winners: Bools) -> Iterator[F
     if not winners.any():
         return
     yield from (Finding("test", text) for text in unseen_tail(log, records.arms, winners))
+    yield from masked_findings(log, records.arms, winners)
+    yield from edge_findings(records, log, winners)
     yield from floor_findings(records, log)
     yield from precision_findings(records, log)

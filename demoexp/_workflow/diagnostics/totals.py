@@ -243,11 +243,20 @@ def floor_findings(records: Records, log: Log) -> Iterator[Finding]:
     rows["log"] = np.log(np.maximum(sd, sd.max() * 1e-3 or 1))  # a guard: an sd may be 0
     arms = rows.groupby("arm").agg(swing=("log", "var"), n=("n", "median"), dense=("dense", "mean"))
     limit = np.maximum(_SWING**2, (_KURTOSIS - 1) / (4 * arms["n"]))
-    if ((arms["swing"] > limit) & (arms["dense"] > 0.5)).any():
+    swings = arms["swing"] > limit
+    few = rows.groupby("arm").size() < 4 * ENOUGH_EVENTS * arms["swing"]
+    if (swings & (arms["dense"] > 0.5)).any():
         yield Finding(
             "hidden-floor",
             f"The spread of {name!r} swings widely from one row of totals to the next, as if most "
             "units had one amount and a few far more. Totals hide that from the test, so this "
             "verdict may be false.",
             "Give the lowest possible amount, as in bounds=(20, None), or a row for each unit.",
+        )
+    elif y.min() < 0 < y.max() and (swings & few).any():
+        yield Finding(
+            "hidden-tails",
+            f"The totals of {name!r} seem to rest on a few large values of both signs, such as "
+            "purchases and refunds. Totals hide those from the test, so this verdict may be false.",
+            "Collect more units. Or count only purchases, and make refunds a guardrail.",
         )
