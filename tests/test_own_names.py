@@ -11,7 +11,7 @@ from scipy import stats
 
 import demoexp as dx
 
-WORDS = ["description", "estimates", "exact", "judge", "pools", "rescaled", "scale"]
+WORDS = ["describe", "description", "estimates", "exact", "judge", "pools", "rescaled", "scale"]
 LOG = pd.DataFrame({"arm": ["a", "b"] * 50, "outcome": np.cos(np.arange(100)) + 0.3})
 
 
