@@ -91,7 +91,7 @@ def test_imports_point_down(layer):
 def test_imports_point_down_the_rooms(layer):
     rooms = ROOMS[layer]
     found = {path.stem for path in (ROOT / "demoexp" / layer).iterdir()}
-    assert {name for name in found if not name.startswith("_")} <= set(rooms)
+    assert {name for name in found if not name.startswith("_")} == set(rooms)
     upward = [
         (path.name, ".".join(name))
         for path, name in imports(layer)

@@ -32,6 +32,8 @@ Bretz, F., Schmidli, H., König, F., Racine, A. and Maurer, W. (2006). Confirmat
 Chan, T. F., Golub, G. H. and LeVeque, R. J. (1983). Algorithms for computing the sample variance:
     analysis and recommendations. The American Statistician 37, 242–247.
 Cochran, W. G. (1977). Sampling Techniques, 3rd edition. Wiley.
+DellaVigna, S. and Pope, D. (2018). What motivates effort? Evidence and expert forecasts. Review of
+    Economic Studies 85, 1029–1069.
 Deng, A., Xu, Y., Kohavi, R. and Walker, T. (2013). Improving the sensitivity of online controlled
     experiments by utilizing pre-experiment data. Conference on Web Search and Data Mining, 123–132.
     The method is known as CUPED.
@@ -89,6 +91,8 @@ Marcus, R., Peritz, E. and Gabriel, K. R. (1976). On closed testing procedures w
     reference to ordered analysis of variance. Biometrika 63, 655–660.
 Micheloud, C. and Held, L. (2022). Power calculations for replication studies. Statistical Science
     37, 369–379.
+Milkman, K. L., Gandhi, L., Patel, M. S. and others (2022). A 680,000-person megastudy of nudges to
+    encourage vaccination in pharmacies. Proceedings of the National Academy of Sciences 119.
 Morris, T. P., White, I. R. and Crowther, M. J. (2019). Using simulation studies to evaluate
     statistical methods. Statistics in Medicine 38, 2074–2102.
 O'Brien, P. C. and Fleming, T. R. (1979). A multiple testing procedure for clinical trials.

@@ -115,8 +115,8 @@ def as_arguments(protocol: Protocol) -> dict[str, Any]:
     study = protocol.study
     outcome = study.outcomes[0]
     threshold = None
-    if isinstance(outcome.threshold, Mapping):
-        threshold = dict(outcome.threshold)
+    if isinstance(outcome.threshold, Mapping) and any(type(x) is tuple for x in outcome.threshold):
+        threshold = dict(outcome.threshold)  # some are for an arm in one subgroup
     elif outcome.stated:
         threshold = dict(zip(protocol.arms, protocol.hypothesis.threshold.tolist(), strict=True))
     bounds = protocol.hypothesis.bounds
