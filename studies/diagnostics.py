@@ -300,7 +300,7 @@ CLEAN = {
     "sn-ucb, max-log": Case(adaptive("sn-ucb", SPIKE, 500), CONTROL | {"test": "max-log"}),
     "thompson, binary": Case(adaptive("thompson", SPIKE, 500, binary), CONTROL),
     "randomized and winner, under drift": Case(
-        adaptive("randomized", SPIKE, 400, drift=1), CONTROL | WINNER
+        adaptive("randomized", SPIKE, 400, drift=1), CONTROL | WINNER | {"horizon": 400}
     ),
     "fixed, 60 units": Case(each(trial, shares=HALVES, units=60, effect=0.5), FIXED),
     "fixed, binary, planned shares": Case(

@@ -124,6 +124,7 @@ def peers(log: Log) -> tuple[Ints, int]:
     return subgroup.take(log.arm) + len(controls) * log.stratum, keys
 
 
+@once_per_log
 def centred(log: Log) -> Floats:
     """The excess, minus its mean in the same replication, subgroup and stratum."""
     key, keys = peers(log)

@@ -58,10 +58,8 @@ def after_wave(
     return advance(before, taking_part, z, guard[:, :, None], harm[:, :, None])
 
 # %% ../../../nbs/method/tests/10_drop_the_losers.ipynb #b9dfd5c7
-_FURTHEST = (
-    20  # a guard: a bound further than this many of a unit's sds from the effect is infinite
-)
-
+# A guard: a bound further than this many of a unit's sds from the effect is infinite.
+_FURTHEST = 20
 _LOWEST_HEIGHT = 1e6  # a guard: keeps the height of an arm that took no part finite
 _HALVINGS = 7  # numerical, with the next: then the height is almost straight between the two ends
 _SECANTS = 3
